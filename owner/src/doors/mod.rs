@@ -1,6 +1,7 @@
 //! The doors: HTTP, credentials and each protocol's errors. Nothing below them names axum.
 
 mod certificate;
+mod header;
 mod logins;
 pub mod native;
 pub mod s3;

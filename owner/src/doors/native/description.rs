@@ -12,6 +12,7 @@ use axum::http::{
 use keyroll_proto::owner_api::METADATA_HEADER_PREFIX;
 
 use super::error::{Result, bad_request};
+pub use crate::doors::header::set;
 use crate::{objects::Object, records::Attributes};
 
 fn text<'a>(name: &HeaderName, value: &'a HeaderValue) -> Result<&'a str> {
@@ -52,13 +53,6 @@ pub fn from_request(headers: &HeaderMap) -> Result<Attributes> {
 
 pub fn quoted_etag(object: &Object) -> String {
     format!("\"{}\"", hex::encode(object.description.etag))
-}
-
-/// What came in as a header can go out as one. Anything else is left out.
-pub fn set(headers: &mut HeaderMap, name: impl TryInto<HeaderName>, value: &str) {
-    if let (Ok(name), Ok(value)) = (name.try_into(), HeaderValue::from_bytes(value.as_bytes())) {
-        headers.insert(name, value);
-    }
 }
 
 pub fn validators(object: &Object) -> HeaderMap {

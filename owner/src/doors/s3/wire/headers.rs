@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::http::{
-    HeaderMap, HeaderName, HeaderValue,
+    HeaderMap, HeaderValue,
     header::{
         ACCEPT_RANGES, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED,
         X_CONTENT_TYPE_OPTIONS,
@@ -14,6 +14,7 @@ use super::{
     error::{ErrorCode::InvalidArgument, Result},
     target::pairs,
 };
+pub use crate::doors::header::set;
 use crate::{
     clock::Timestamp,
     objects::Object,
@@ -36,13 +37,6 @@ pub fn text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>> {
     let is_single = headers.get_all(name).iter().all(|value| value == first);
     InvalidArgument.unless(is_single, format_args!("the header {name} is given twice"))?;
     utf8(name, first).map(Some)
-}
-
-/// What came in as a header can go out as one. Anything else is left out.
-pub fn set(headers: &mut HeaderMap, name: impl TryInto<HeaderName>, value: &str) {
-    if let (Ok(name), Ok(value)) = (name.try_into(), HeaderValue::from_bytes(value.as_bytes())) {
-        headers.insert(name, value);
-    }
 }
 
 pub fn attributes(headers: &HeaderMap) -> Result<Attributes> {
