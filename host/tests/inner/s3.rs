@@ -348,6 +348,22 @@ fn nonsense_from_the_server_is_an_error_and_never_an_absent_block() {
 }
 
 #[test]
+fn a_reply_that_is_no_whole_listing_does_not_end_one() {
+    let rig = Rig::<S3>::new();
+    let blocks = rig.fill(1).len();
+    let cut_short = "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>";
+    for body in ["<Error><Code>InternalError</Code></Error>", cut_short] {
+        let mut answers = vec![Act::Answer(body.into())];
+        rig.engine.0.intercept(move |call| {
+            let query = call.request.uri().query().unwrap_or_default();
+            let answer = answers.pop_if(|_| query.contains("heads"));
+            answer.unwrap_or(Act::Pass)
+        });
+        assert_eq!(rig.store().list(None, 1000).unwrap().len(), blocks);
+    }
+}
+
+#[test]
 fn an_object_that_is_no_block_goes_to_quarantine_untouched() {
     let mut rig = Rig::<S3>::new();
     let samples = rig.fill(1);

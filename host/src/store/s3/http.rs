@@ -208,6 +208,8 @@ impl Connector {
         if !body.is_empty() {
             head.headers.insert(CONTENT_LENGTH, body.len().into());
         }
+        let mut query = head.uri.query().unwrap_or_default().split('&');
+        let is_listing = query.any(|pair| pair == "list-type=2");
         let request = self.client.request(head.method, head.uri.to_string());
         let request = request
             .headers(head.headers)
@@ -228,6 +230,9 @@ impl Connector {
         let status = response.status();
         if !status.is_success() {
             body = Refusal::body(status.as_u16(), &body);
+        } else if is_listing && !is_whole_listing(&String::from_utf8_lossy(&body)) {
+            let error = NoAnswer("its reply is not a whole listing".into());
+            return Err(HttpError::new(HttpErrorKind::Request, error));
         }
         let mut reply = Response::new(body);
         *reply.status_mut() = status;
@@ -238,6 +243,14 @@ impl Connector {
         }
         Ok(reply)
     }
+}
+
+/// `object_store` takes any XML document for the last page of a listing. It does the same with a
+/// page that is cut short and does not say where to go on.
+fn is_whole_listing(text: &str) -> bool {
+    let content_of = |start: &str| Some(text.split_once(start)?.1.split_once('<')?.0.trim());
+    let goes_on = content_of("<NextContinuationToken>").is_some_and(|token| !token.is_empty());
+    text.contains("<ListBucketResult") && (goes_on || content_of("<IsTruncated>") != Some("true"))
 }
 
 /// Whether the request may yet be carried out, as when a proxy has given up on it.
