@@ -182,11 +182,14 @@ impl Change<'_> {
             left_in: last_sound,
             given_up: false,
         });
-        // Only opening the block can lift these two.
-        if fault == Fault::Stranded || !matches!(damage.fault, Fault::Unopenable | Fault::Unclaimed)
-        {
-            damage.fault = fault;
-        }
+        damage.fault = match (damage.fault, fault) {
+            (_, Fault::Stranded) => fault,
+            // Only opening the block can lift these two.
+            (known @ (Fault::Unopenable | Fault::Unclaimed), _) => known,
+            // The host can only guess the epoch of a block that it has set aside unread.
+            (doubt @ (Fault::Missing | Fault::Unreadable), Fault::Quarantined) => doubt,
+            _ => fault,
+        };
         // Consent was to losing what could not be read.
         damage.given_up &= fault != Fault::Stranded;
         damage.left_in = left_in.unwrap_or(damage.left_in);
@@ -258,5 +261,48 @@ impl Change<'_> {
             self.put(DAMAGE, &key, &Damage { given_up, ..damage })?;
             last = Some(key);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use keyroll_proto::ids::StoreId;
+
+    use super::*;
+    use crate::{catalog::Catalog, records::BlockRef};
+
+    /// The keys that a block retains after these marks: its fault, when it was sound, and where it was left.
+    async fn retained_after(marks: &'static [(Fault, u64, Option<u64>)]) -> BTreeSet<u64> {
+        let (dir, store) = (tempfile::tempdir().unwrap(), StoreId::random());
+        Catalog::create(dir.path(), store).unwrap();
+        let catalog = Catalog::open(dir.path(), store).unwrap();
+        let block = BlockRef {
+            name: BlockName::random(BlockKind::Data),
+            len: 1,
+            written: 0,
+            digest: [0; 32],
+        };
+        let marked = catalog.write(move |change| {
+            change.add_extent(VersionId::random(), 0, block)?;
+            marks.iter().try_for_each(|&(fault, sound, left_in)| {
+                change.mark_damaged(block.name, fault, sound, left_in)
+            })
+        });
+        marked.await.unwrap();
+        catalog.read(|view| view.needed()).unwrap().keys
+    }
+
+    #[tokio::test]
+    async fn a_hosts_guess_at_an_unread_blocks_epoch_costs_no_key() {
+        use Fault::{Missing, Quarantined, Unreadable};
+        // Each block was updated just before it stopped reading.
+        let too_late = retained_after(&[(Missing, 0, None), (Quarantined, 2, Some(2))]).await;
+        assert!(too_late.contains(&1), "{too_late:?}");
+        let too_early = retained_after(&[(Unreadable, 5, None), (Quarantined, 5, Some(0))]).await;
+        assert!(too_early.contains(&6), "{too_early:?}");
+        assert_eq!(
+            retained_after(&[(Quarantined, 3, Some(3))]).await,
+            [3].into()
+        );
     }
 }

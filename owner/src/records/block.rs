@@ -68,14 +68,14 @@ pub struct Damage {
 
 impl Damage {
     /// The epochs whose keys the block may be under.
-    pub fn epochs(&self) -> [u64; 3] {
+    pub fn epochs(&self) -> [u64; 4] {
         // A block that the host cannot find or read may have been updated just before.
         let doubt = u64::from(matches!(
             self.fault,
             Fault::Missing | Fault::Unreadable | Fault::Unclaimed
         ));
-        let perhaps = self.left_in.saturating_add(doubt);
-        [self.last_sound, self.left_in, perhaps]
+        let [a, b] = [self.last_sound, self.left_in];
+        [a, a.saturating_add(doubt), b, b.saturating_add(doubt)]
     }
 }
 
