@@ -84,6 +84,14 @@ fn the_host_dies_in_its_migration() {
 }
 
 #[test]
+fn the_host_dies_in_the_migration_of_a_bucket() {
+    let is_migration = |name: &str| name.starts_with("host.migration.");
+    let sample = Sample(Scheme::OneWay, Place::Bucket, State::Sweeping);
+    let steps = kill_at_each_step(sample, Side::Host, is_migration, |_, _| {});
+    assert!(steps.len() >= 2, "{steps:?}");
+}
+
+#[test]
 fn the_owner_dies_in_the_rotation_to_set_2() {
     let is_rotation = |name: &str| name.starts_with("rotate.");
     let steps = kill_at_each_step(AT_REST, Side::Owner, is_rotation, rotate);

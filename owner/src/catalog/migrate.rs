@@ -16,7 +16,8 @@ use super::{
 use crate::records::{VersionId, v1};
 
 const OBJECTS_V1: Table<String, ObjectRecordV1> = Table::new(2);
-const ROWS_PER_STEP: usize = 16 << 10;
+/// A debug build takes short steps, so that the tests' small stores need several too.
+const ROWS_PER_STEP: usize = if cfg!(debug_assertions) { 2 } else { 16 << 10 };
 /// Heads of up to this many bytes are packed afterwards.
 const SMALL_HEAD_LEN: u32 = 128 << 10;
 

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use keyroll_proto::ids::BucketId;
+use keyroll_runtime::crash;
 use tokio::{runtime::Handle, sync::Semaphore};
 use tokio_util::sync::CancellationToken;
 
@@ -123,7 +124,9 @@ impl Prefix {
         let cache = Arc::new(StateCache::new(bucket.clone(), seen));
         if is_format_1 && self.may_write {
             let unchanged = async |record: &StateRecord| Ok(record.clone());
+            crash::point("host.migration.due");
             self.runtime.block_on(cache.update(unchanged))?;
+            crash::point("host.migration.done");
             tracing::info!("the bucket is now in format 2, which older hosts refuse");
         }
         Ok(S3Store {
