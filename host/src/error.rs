@@ -86,6 +86,12 @@ pub enum Error {
          add --skip-unreadable to finish without such blocks"
     )]
     SourceUnreadable(StoreError),
+    #[error(
+        "the copy is not finished: an earlier run copied {0}, and nothing shows whether the source \
+         has deleted or lost it since. If `keyroll verify --all` passes on the source, add \
+         --drop-missing to remove such blocks from the copy"
+    )]
+    SourceLacks(keyroll_proto::ids::BlockName),
     #[error("the running host stopped answering ({0}): see its log, and try again")]
     HostGone(io::Error),
     #[error("the running host answered: {0}")]

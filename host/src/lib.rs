@@ -28,7 +28,7 @@ mod tests;
 
 pub use archive::Archive;
 pub use backup::{BackupReport, backup};
-pub use copy::{CopyReport, OnUnreadable, Place, copy};
+pub use copy::{CopyConsent, CopyReport, Place, copy};
 pub use daemon::{Host, Options};
 pub use directory::{create, enroll};
 pub use error::Error;

@@ -174,6 +174,9 @@ pub struct HostCopy {
     /// Finish the copy without the blocks that the source cannot read
     #[arg(long)]
     pub skip_unreadable: bool,
+    /// When resuming, remove the blocks that the source no longer has, even with no record of their delete
+    #[arg(long)]
+    pub drop_missing: bool,
 }
 
 #[derive(Args)]

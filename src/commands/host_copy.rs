@@ -1,7 +1,7 @@
 //! `host copy`: moves a store between a directory and a bucket, or backs a bucket up.
 
 use anyhow::Result;
-use keyroll_host::{CopyReport, OnUnreadable, Place};
+use keyroll_host::{CopyConsent, CopyReport, Place};
 
 use crate::{
     args::HostCopy,
@@ -28,11 +28,11 @@ pub async fn run(args: HostCopy, format: Format) -> Result<Outcome> {
             "give it an identity with `keyroll host enroll`, and serve it without --store".into(),
         ),
     };
-    let on_unreadable = match args.skip_unreadable {
-        true => OnUnreadable::Skip,
-        false => OnUnreadable::Stop,
+    let consent = CopyConsent {
+        skip_unreadable: args.skip_unreadable,
+        drop_missing: args.drop_missing,
     };
-    let report = keyroll_host::copy(args.from, args.to, on_unreadable, show).await?;
+    let report = keyroll_host::copy(args.from, args.to, consent, show).await?;
     let faults = faults(&report);
     faults.iter().for_each(output::warn);
     format.report(&report, || {

@@ -93,7 +93,8 @@ fn an_interrupted_copy_is_no_store_and_resumes_with_the_difference() {
     let written = log
         .iter()
         .filter(|it| it.sent > 0 && it.key.contains("s/") && !it.key.starts_with("probes"));
-    assert_eq!(written.count(), 1);
+    // The new head, and its placeholder.
+    assert_eq!(written.count(), 2);
 
     for point in ["marked", "imported", "settled"] {
         interrupt(&fleet, "BUCKET back", point);

@@ -203,6 +203,48 @@ fn a_resumed_copy_keeps_what_the_source_has_lost_and_still_reports_damage() {
 }
 
 #[test]
+fn a_resumed_copy_drops_a_block_only_on_proof_or_on_request() {
+    let mut fleet = Fleet::running(1, "");
+    fleet.put_samples();
+    let copy =
+        |fleet: &Fleet, flags: &str| fleet.on_bucket(&format!("host copy BUCKET to {flags}"));
+    let interrupted = copy(&fleet, "").env("KEYROLL_CRASH_AT", "host.copy.imported");
+    assert!(interrupted.run().was_killed());
+    fleet.delete("large");
+    fleet.stop(Side::Owner);
+
+    copy(&fleet, "").run().fails_with("--drop-missing");
+    let report: Value = copy(&fleet, "--drop-missing --json").run().ok().json();
+    assert_eq!(report["blocks"], fleet.at(0).list().len());
+}
+
+#[test]
+fn a_resumed_copy_keeps_the_blocks_that_a_restored_source_never_had() {
+    let mut store = Store::running(Scheme::Compact);
+    let interrupt = |store: &mut Store| {
+        store.stop(Side::Host);
+        let copy = store.command("host copy host to");
+        let copy = copy.env("KEYROLL_CRASH_AT", "host.copy.imported");
+        assert!(copy.run().was_killed());
+        store.start(Side::Host);
+        store.wait_until_ready();
+    };
+    store.put("first", 10);
+    interrupt(&mut store);
+    store.put("second", 10);
+    store.run("host backup --dir host backup").ok();
+    store.put("third", 10);
+    interrupt(&mut store);
+
+    store
+        .run("host copy backup to")
+        .fails_with("--drop-missing");
+    store.stop(Side::Host);
+    let report: Value = store.run("host copy host to --json").ok().json();
+    assert_eq!(report["resumed_blocks"], 3);
+}
+
+#[test]
 fn a_resumed_copy_mends_its_target_with_no_delete_that_could_land_late() {
     let mut store = Store::running(Scheme::OneWay);
     store.put_samples();

@@ -40,6 +40,17 @@ pub struct Source {
     revision: Option<u64>,
 }
 
+/// What became of a block that an earlier run has copied, and that the source does not list.
+pub enum Fate {
+    /// The source has a record of its delete.
+    Deleted,
+    /// Nobody has deleted it, so the target may hold its last copy.
+    Lost,
+    /// The source has been in use. But a bucket keeps no record of deletes, and a directory may
+    /// have been restored from a backup.
+    Unknown,
+}
+
 /// The unfinished copy.
 pub struct Target {
     end: End,
@@ -106,10 +117,15 @@ impl Source {
         }
     }
 
-    /// Whether a block that an earlier run has copied, and the source does not list, was deleted
-    /// there. If not, the source has lost it, and the target may hold the last copy.
-    pub fn has_deleted(&self, name: BlockName, since: Marks) -> Result<bool, Error> {
-        Ok(self.marks.sequence > since.sequence && self.store().get(name)?.is_none())
+    /// `since` are the source's marks when the first run began.
+    pub fn fate_of(&self, name: BlockName, since: Marks) -> Result<Fate, Error> {
+        if self.marks.sequence <= since.sequence || self.store().get(name)?.is_some() {
+            return Ok(Fate::Lost);
+        }
+        Ok(match &self.end {
+            End::Sled(store, _) if store.was_deleted(name)? => Fate::Deleted,
+            _ => Fate::Unknown,
+        })
     }
 
     /// Whether an unfinished copy with this state can be taken up.

@@ -19,7 +19,7 @@ use serde::Serialize;
 
 use self::{
     block::{Verdict, Wanted},
-    ends::{Source, Target},
+    ends::{Fate, Source, Target},
 };
 use crate::{
     Error,
@@ -44,12 +44,13 @@ pub enum Place {
     Bucket(BucketAccess),
 }
 
-/// What a copy does at a block that the source twice fails to read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnUnreadable {
-    /// Stay unfinished, so that a later run can add the block.
-    Stop,
-    Skip,
+/// The blocks that the operator has agreed to do without. At any other, the copy stays unfinished.
+#[derive(Clone, Copy, Debug)]
+pub struct CopyConsent {
+    /// Those that the source twice fails to read.
+    pub skip_unreadable: bool,
+    /// Those that an earlier run has copied, and that the source may have deleted or lost since.
+    pub drop_missing: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -72,28 +73,26 @@ pub struct CopyReport {
 pub async fn copy(
     from: Place,
     to: Place,
-    on_unreadable: OnUnreadable,
+    consent: CopyConsent,
     on_progress: impl Fn(&CopyReport) + Send + 'static,
 ) -> Result<CopyReport, Error> {
-    blocking(
-        move || match (run(&from, &to, on_unreadable, on_progress), &to) {
-            (
-                Err(Error::Store(StoreError::Bucket {
-                    url,
-                    trouble: BucketError::Replaced,
-                })),
-                Place::Bucket(target),
-            ) if url == *target.url() => Err(Error::CopyTakenOver(url.to_string())),
-            (result, _) => result,
-        },
-    )
+    blocking(move || match (run(&from, &to, consent, on_progress), &to) {
+        (
+            Err(Error::Store(StoreError::Bucket {
+                url,
+                trouble: BucketError::Replaced,
+            })),
+            Place::Bucket(target),
+        ) if url == *target.url() => Err(Error::CopyTakenOver(url.to_string())),
+        (result, _) => result,
+    })
     .await
 }
 
 fn run(
     from: &Place,
     to: &Place,
-    on_unreadable: OnUnreadable,
+    consent: CopyConsent,
     on_progress: impl Fn(&CopyReport),
 ) -> Result<CopyReport, Error> {
     let source = Source::open(from)?;
@@ -102,7 +101,7 @@ fn run(
         source: &source,
         target: &target,
         first_marks: target.store().usage()?.marks,
-        on_unreadable,
+        consent,
         retry_pause: RETRY_PAUSE,
         report: CopyReport {
             epoch: source.state.key.epoch,
@@ -133,7 +132,7 @@ struct Run<'a> {
     target: &'a Target,
     /// The source's marks when the first run began.
     first_marks: Marks,
-    on_unreadable: OnUnreadable,
+    consent: CopyConsent,
     /// Zero once a pause has helped no block.
     retry_pause: Duration,
     report: CopyReport,
@@ -169,12 +168,15 @@ impl Run<'_> {
                 }
             }
             let (source, since) = (self.source, self.first_marks);
-            let is_deleted = in_parallel(&unlisted, |block| source.has_deleted(block.name, since))?;
+            let fates = in_parallel(&unlisted, |block| source.fate_of(block.name, since))?;
             let mut deleted = Vec::new();
-            for (block, is_deleted) in unlisted.into_iter().zip(is_deleted) {
-                match is_deleted {
-                    true => deleted.push(block.name),
-                    false => self.count(&Verdict::Rescued(block.stored_len as usize)),
+            for (block, fate) in unlisted.into_iter().zip(fates) {
+                match fate {
+                    Fate::Lost => self.count(&Verdict::Rescued(block.stored_len as usize)),
+                    Fate::Unknown if !self.consent.drop_missing => {
+                        return Err(Error::SourceLacks(block.name));
+                    }
+                    Fate::Deleted | Fate::Unknown => deleted.push(block.name),
                 }
             }
             self.target.delete(deleted)?;
@@ -190,10 +192,7 @@ impl Run<'_> {
                     replaced.extend(wanted.in_target.map(|block| block.name));
                     blocks.push(block);
                 }
-                // One in quarantine is known to be bad, and must not keep the rest from a backup.
-                Verdict::Unreadable(error) if !wanted.in_source.quarantined => {
-                    unreadable = Some(error);
-                }
+                Verdict::Unreadable(error) => unreadable = Some(error),
                 _ => {}
             }
         }
@@ -201,8 +200,8 @@ impl Run<'_> {
             self.target.write(&blocks, replaced)?;
             crash::point("host.copy.imported");
         }
-        match (unreadable, self.on_unreadable) {
-            (Some(error), OnUnreadable::Stop) => Err(Error::SourceUnreadable(error)),
+        match unreadable {
+            Some(error) if !self.consent.skip_unreadable => Err(Error::SourceUnreadable(error)),
             _ => Ok(()),
         }
     }

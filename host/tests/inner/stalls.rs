@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{Marks, Result, Store},
+    store::{CopiedBlock, Marks, Result, Store},
 };
 
 /// Runs `call` on a second host, and `meanwhile` while the first request that `stalls` is held back.
@@ -67,6 +67,29 @@ fn holds_a_block(rig: &Rig<S3>, sample: &Sample) -> bool {
 
 /// The two writes of a put: its placeholder, and its block.
 const WRITES: [fn(&Call) -> bool; 2] = [Call::is_put, Call::writes_a_block];
+
+#[test]
+fn a_late_copy_brings_back_no_deleted_head() {
+    let mut rig = Rig::<S3>::new();
+    let sample = rig.keys.block(BlockKind::Head, SMALL);
+    put_one(rig.store(), &sample).unwrap();
+    let copied = CopiedBlock {
+        state: rig.store().list(None, 1).unwrap()[0],
+        bytes: rig.get(sample.name).unwrap().into(),
+    };
+    rig.delete(&[sample.name]);
+    let late = with_stall(
+        &mut rig,
+        Call::writes_a_block,
+        |host| host.import(slice::from_ref(&copied)),
+        |rig| {
+            // A later run takes the prefix over, and hosts serve it.
+            rig.delete(&[sample.name]);
+            rig.engine.0.delete("state");
+        },
+    );
+    assert!(late.is_err() && !holds_a_block(&rig, &sample));
+}
 
 #[test]
 fn a_late_put_brings_back_no_deleted_block() {

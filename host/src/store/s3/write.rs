@@ -220,8 +220,9 @@ impl S3Store {
         Ok(())
     }
 
-    /// Needs no placeholder, since no host serves the prefix yet. It replaces what differs in a
-    /// conditional write, and never deletes first: a delete could land after the new bytes.
+    /// Replaces what differs in a conditional write, and never deletes first: a delete could land
+    /// after the new bytes. A head takes a placeholder, since a late one would undo a delete in the
+    /// store that a later run has finished. A late data block is only a stray.
     pub(super) async fn import_blocks(&self, blocks: &[CopiedBlock]) -> Result<()> {
         let import = async |CopiedBlock { state, bytes }: &CopiedBlock| {
             if state.quarantined {
@@ -229,12 +230,19 @@ impl S3Store {
                     .await?;
             }
             let (key, mut replaced) = (layout::key(state.name), None);
+            let is_head = state.name.kind == BlockKind::Head;
             for attempt in 0..ATTEMPTS {
                 pause(attempt).await;
-                let condition = replaced
-                    .as_ref()
-                    .map_or(Condition::IfAbsent, Condition::IfStill);
-                if self.upload(&key, bytes.clone(), condition).await? {
+                if is_head && replaced.is_none() {
+                    let placeholder = Placeholder::fresh(state.epoch);
+                    let held = self.bucket.put(&key, placeholder, Condition::OnceIfAbsent);
+                    replaced = held.await?;
+                    self.cache.fresh().await?;
+                }
+                let condition = replaced.as_ref().map(Condition::IfStill);
+                if let Some(condition) = condition.or((!is_head).then_some(Condition::IfAbsent))
+                    && self.upload(&key, bytes.clone(), condition).await?
+                {
                     return Ok(());
                 }
                 replaced = match self.bucket.get(&key, MAX_BLOCK_LEN).await? {

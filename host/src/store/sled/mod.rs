@@ -168,6 +168,11 @@ impl SledStore {
         lock(&self.unread).clone()
     }
 
+    /// Whether the current epoch has a record of this block's delete.
+    pub fn was_deleted(&self, name: BlockName) -> Result<bool> {
+        self.view().current.database.was_deleted(name)
+    }
+
     /// Closes the store once the calls in flight have returned. If one takes too long, that call
     /// closes it: all that was acknowledged is durable either way.
     pub fn close(store: Arc<Self>) {
