@@ -21,7 +21,8 @@ use crate::{
     args::Extract,
     backup::{self, Unlocked},
     files::{
-        listing::{Listed, Listing},
+        listing::{Listed, Listing, digest},
+        places::resolve,
         restore::Restore,
         staged::Staged,
         tally::{Skipped, Tally},
@@ -142,15 +143,16 @@ fn source_within(source: &Path, target: &Path) -> Result<Option<PathBuf>> {
     let Ok(source) = source.canonicalize() else {
         return Ok(None);
     };
-    let absolute = std::path::absolute(target).context("cannot use the target")?;
-    let existing = absolute.ancestors().find_map(|it| it.canonicalize().ok());
+    let resolved = resolve(target).context("cannot use the target")?;
+    // Each directory on the way is made too.
+    let is_inside = |dir: &Path| resolve(dir).is_ok_and(|dir| dir.starts_with(&source));
+    let mut made = target.ancestors().skip(1).take_while(|dir| !dir.is_dir());
     ensure!(
-        !existing.is_some_and(|existing| existing.starts_with(&source)),
+        !resolved.starts_with(&source) && !made.any(is_inside),
         "{} lies inside the backup, which is never written to: name another target",
         shell_word(target)
     );
-    let within = |target: PathBuf| Some(source.strip_prefix(target).ok()?.to_owned());
-    Ok(target.canonicalize().ok().and_then(within))
+    Ok(source.strip_prefix(resolved).ok().map(Path::to_owned))
 }
 
 fn warn_of_gaps(unclaimed: Unclaimed, has_changed: bool) {
@@ -197,7 +199,9 @@ async fn restore(
     target: &Path,
     same_permissions: bool,
 ) -> Result<Tally> {
-    let restore = Restore::open(target, "", &listing)?;
+    // An older backup may have other bytes under a name, with the same size and time.
+    let label = format!("backup {}", digest(listing.objects()));
+    let restore = Restore::open(target, "", &label, &listing)?;
     restore.ignore_umask(same_permissions);
     let mut needed = restore.plan(listing)?;
     needed.sort_by_cached_key(|object| backup.place_of(&object.name));

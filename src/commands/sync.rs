@@ -15,8 +15,10 @@ use crate::{
     args::SyncTree,
     client::Client,
     files::{
+        bookmark::{UNFINISHED, unfinished_restore_around},
         listing::{Listed, Listing},
         names::tree_prefix,
+        own,
         plan::{Goal, Plan, is_gone},
         source::read_small,
         tally::{Skipped, Tally},
@@ -72,6 +74,9 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
             ));
         }
         root.read_dir().map_err(at("read", root))?;
+        if args.delete {
+            require_fit_to_mirror(root, &before)?;
+        }
         tree::plan(&client, root, &prefix, goal).await?
     } else {
         plan_file(&client, root, &before, name, args.trust_mtime).await?
@@ -134,6 +139,16 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
     };
     format.report(&report, || report.lines(&place, started))?;
     Ok(Outcome::partial_if(!report.tally.skipped.is_empty()))
+}
+
+/// Refuses a directory whose lack of a file says nothing about the file's object.
+fn require_fit_to_mirror(root: &Path, status: &Metadata) -> Result<()> {
+    let own = own::by_place(root, status).map(|reason| (root.to_owned(), reason));
+    let unfinished = || Some((unfinished_restore_around(root)?, UNFINISHED));
+    match own.or_else(unfinished) {
+        Some((path, reason)) => bail!("nothing was changed: {}: {reason}", path.display()),
+        None => Ok(()),
+    }
 }
 
 /// The words for `sync *` with two matches, and for someone who expects a local copy.

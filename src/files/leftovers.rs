@@ -127,6 +127,10 @@ pub fn clear(target: &Path) -> bool {
     is_empty
 }
 
+pub(super) fn is_tree_lock_name(name: &str) -> bool {
+    parse_lock_name(name).is_some_and(|(_, scope)| scope == Scope::Tree)
+}
+
 fn parse_lock_name(name: &str) -> Option<(&str, Scope)> {
     let (id, suffix) = name.strip_prefix(PREFIX)?.split_at_checked(ID_LEN)?;
     let mut scopes = [Scope::File, Scope::Tree].into_iter();

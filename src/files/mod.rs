@@ -1,7 +1,7 @@
 //! Between the local file system and objects.
 
 pub mod attributes;
-mod bookmark;
+pub mod bookmark;
 pub mod leftovers;
 pub mod listing;
 pub mod names;

@@ -43,17 +43,18 @@ pub struct Restore {
 
 impl Restore {
     /// `listing` has the objects whose names start with `prefix`. `path` is made if it is missing.
-    pub fn open(path: &Path, prefix: &str, listing: &Listing) -> Result<Self> {
+    /// It goes on from an unfinished restore with the same `label`.
+    pub fn open(path: &Path, prefix: &str, label: &str, listing: &Listing) -> Result<Self> {
         let syncing = match listing.objects().len() {
             0..=FEW_FILES => Syncing::EachFile,
             _ => Syncing::Batched,
         };
-        fs::create_dir_all(path).map_err(at("make the directory", path))?;
+        create_durably(path).map_err(at("make the directory", path))?;
         let target = Target::open(path, Scope::Tree, syncing);
         Ok(Self {
             prefix: prefix.to_owned(),
             target: target.map_err(at("open the directory", path))?,
-            bookmark: Bookmark::place(path, prefix),
+            bookmark: Bookmark::place(path, label),
             directories: RefCell::default(),
             written: RefCell::default(),
             tally: RefCell::default(),
@@ -198,11 +199,9 @@ impl Restore {
             error = self.keep_publishing() => Err(error),
         };
         let mut result = worked.and(self.publish().await);
-        let has_nothing = self.bookmark.since.is_none() && self.tally.borrow().objects == 0;
-        if result.is_ok() || has_nothing {
-            self.bookmark.remove();
-        }
+        // Until then the bookmark also keeps `sync --delete` from taking the tree for whole.
         if result.is_ok() {
+            self.bookmark.remove();
             self.target.run.end();
             result = self.finish_directories();
         }
@@ -262,6 +261,20 @@ impl Restore {
         self.tally.borrow_mut().add(result);
         Ok(())
     }
+}
+
+fn create_durably(dir: &Path) -> io::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let missing = Vec::from_iter(dir.ancestors().take_while(|dir| !dir.is_dir()));
+    fs::create_dir_all(&dir)?;
+    for parent in missing.into_iter().filter_map(Path::parent) {
+        match fs::File::open(parent) {
+            // A drop box can be written to, and not opened.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+            parent => parent?.sync_all()?,
+        }
+    }
+    Ok(())
 }
 
 /// The time for a file whose object has none: when it was stored. The fraction of the second

@@ -130,7 +130,9 @@ pub fn read_small(entry: &Entry) -> Result<Option<SmallObject>, Skipped> {
         }
     };
     let (mut attributes, content) = read().map_err(|error| Skipped::new(path.display(), error))?;
-    if let Some(reason) = own::by_content(path, &content) {
+    if entry.kind == Kind::File
+        && let Some(reason) = own::by_content(path, &content)
+    {
         return Err(Skipped::by_rule(path.display(), reason));
     }
     attributes.supersedes = entry.attributes.supersedes;

@@ -12,6 +12,7 @@ use walkdir::WalkDir;
 
 use super::{
     attributes::{Attributes, usual_directory_mode},
+    bookmark,
     names::object_name,
     own,
     tally::Skipped,
@@ -31,6 +32,8 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub path: PathBuf,
+    /// How many parts at the end of `path` a walk has found. The user named the rest.
+    pub depth: usize,
     pub name: String,
     pub kind: Kind,
     pub size: u64,
@@ -54,6 +57,7 @@ impl Entry {
         };
         Ok(Self {
             path: path.to_owned(),
+            depth: 0,
             name,
             kind,
             size,
@@ -61,15 +65,39 @@ impl Entry {
         })
     }
 
-    /// Opens a file. It may have been swapped since, so nothing is followed or waited for.
+    /// Opens a file. It or a directory above it may have been swapped since, so no link in the
+    /// tree is followed, and nothing is waited for.
     pub fn open(&self) -> io::Result<File> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(rustix::fs::open(&self.path, flags, Mode::empty())?.into())
+        let root = self.path.ancestors().nth(self.depth).unwrap_or(&self.path);
+        match self.path.strip_prefix(root) {
+            Ok(below) if self.depth > 0 => open_below(root, below),
+            _ => Ok(rustix::fs::open(&self.path, UNFOLLOWED, Mode::empty())?.into()),
+        }
     }
 
     pub fn is_dir(&self) -> bool {
         matches!(self.kind, Kind::Dir | Kind::ImpliedDir)
     }
+}
+
+const UNFOLLOWED: OFlags =
+    (OFlags::RDONLY.union(OFlags::NOFOLLOW)).union(OFlags::NONBLOCK.union(OFlags::CLOEXEC));
+
+fn open_below(root: &Path, below: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let mut opened = rustix::fs::open(root, flags, Mode::empty())?;
+    // A short cut, which old kernels and some containers refuse.
+    #[cfg(target_os = "linux")]
+    {
+        let no_links = rustix::fs::ResolveFlags::NO_SYMLINKS;
+        if let Ok(file) = rustix::fs::openat2(&opened, below, UNFOLLOWED, Mode::empty(), no_links) {
+            return Ok(file.into());
+        }
+    }
+    for part in below {
+        opened = rustix::fs::openat(&opened, part, UNFOLLOWED, Mode::empty())?;
+    }
+    Ok(opened.into())
 }
 
 /// Lists each directory before its contents, and follows no link but `root` itself.
@@ -120,10 +148,16 @@ fn entry(item: &walkdir::DirEntry, root: &Path, prefix: &str) -> Result<Entry, S
     if item.depth() > 0 && metadata.is_dir() != item.file_type().is_dir() {
         return Err(unreadable(path, "it changed while it was read"));
     }
+    if bookmark::marks_unfinished_restore(path) {
+        return Err(Skipped::new(path.display(), bookmark::UNFINISHED));
+    }
     let relative = path.strip_prefix(root).unwrap_or(path);
     let name = object_name(prefix, relative, metadata.is_dir());
     let name = name.map_err(|reason| Skipped::new(path.display(), reason))?;
-    Entry::new(path, name, &metadata)
+    Ok(Entry {
+        depth: item.depth(),
+        ..Entry::new(path, name, &metadata)?
+    })
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Skipped {
@@ -151,6 +185,21 @@ mod tests {
         found
             .filter(|line| !line.starts_with("ImpliedDir"))
             .collect()
+    }
+
+    #[test]
+    fn a_directory_that_becomes_a_link_after_the_walk_is_not_followed() {
+        let root = tempfile::tempdir().unwrap();
+        let path = |name| root.path().join(name);
+        fs::create_dir_all(path("tree/a/b")).unwrap();
+        fs::write(path("tree/a/b/file"), "abc").unwrap();
+        symlink("tree", path("named")).unwrap();
+        let file = walk(&path("named"), "").pop().unwrap().ok().unwrap();
+        assert_eq!(io::read_to_string(file.open().unwrap()).unwrap(), "abc");
+
+        fs::rename(path("tree/a"), path("outside")).unwrap();
+        symlink(path("outside"), path("tree/a")).unwrap();
+        assert!(file.path.exists() && file.open().is_err());
     }
 
     #[test]

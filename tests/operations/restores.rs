@@ -13,7 +13,7 @@ use crate::{
     front::{Act, Front},
     harness::{KIB, MIB, Process, Store, content, files, wait_until},
     support::shell,
-    sync::{assert_comes_back, set_mode, store_and_tree},
+    sync::{assert_comes_back, names, set_mode, store_and_tree},
 };
 
 fn hidden(store: &Store, dir: &str) -> Vec<PathBuf> {
@@ -76,6 +76,34 @@ fn an_interrupted_get_keeps_what_it_has_finished_and_the_next_goes_on() {
         let [back, tree] = [dir, "tree"].map(|dir| files::fingerprint(&store.path(dir)));
         assert_eq!(back, tree);
     }
+}
+
+#[test]
+fn a_sync_deletes_nothing_that_an_unfinished_get_has_yet_to_fetch() {
+    let store = store_with_large_file();
+    let (front, before) = (Front::start(&store), names(&store));
+    stall_large_file(&front);
+    let mut get = front.command("get tree/ back").spawn();
+    wait_until_stalled(&store, "back", &mut get);
+    get.signal(Signal::TERM);
+    get.wait().exits(130);
+
+    let (whole, part) = ("back tree", "back/d tree/d");
+    for (words, code) in [(whole, 3), (part, 1)] {
+        let output = store.run(&format!("sync --delete {words}"));
+        output.exits(code).says("has not ended");
+    }
+    store.run("sync --delete owner tree").fails_with("its keys");
+    assert_eq!(names(&store), before);
+}
+
+#[test]
+fn a_links_text_is_not_searched_for_a_kit() {
+    let store = store_and_tree(&["a"]);
+    fs::copy(store.path("kit"), store.path("KEYROLL")).unwrap();
+    std::os::unix::fs::symlink("../KEYROLL", store.path("tree/link")).unwrap();
+    store.run("put tree").ok();
+    store.run("get tree/link one").ok().says("symbolic link");
 }
 
 #[test]

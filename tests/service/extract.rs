@@ -80,7 +80,9 @@ fn a_tree_comes_back_with_no_daemon_and_the_backup_is_untouched() {
     );
     extract(&store, "backup --prefix dumps -").fails_with("one object");
     extract(&store, "backup --prefix absent out").fails_with("absent");
-    extract(&store, "backup backup/inside").fails_with("inside the backup");
+    for target in ["backup/inside", "new/../backup", "backup/new/../../out"] {
+        extract(&store, &format!("backup {target}")).fails_with("inside the backup");
+    }
     assert_eq!(files::fingerprint(&store.path("backup")), before);
 }
 

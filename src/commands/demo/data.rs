@@ -92,6 +92,7 @@ fn file_entry(path: &Path) -> Result<Entry> {
     );
     Ok(Entry {
         path: path.canonicalize()?,
+        depth: 0,
         name: "file".into(),
         kind: Kind::File,
         size: metadata.len(),

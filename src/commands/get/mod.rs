@@ -28,7 +28,7 @@ use crate::{
     },
     outcome::{Outcome, until_interrupted, usage},
     terminal::{
-        output::{Format, shell_word, write_error},
+        output::{self, Format, shell_word, write_error},
         progress,
     },
 };
@@ -138,6 +138,12 @@ async fn restore_one(
         published.with_context(|| format!("cannot restore {}", path.display()))
     })
     .await?;
+    if attributes.is_link {
+        output::warn(format_args!(
+            "{} is now a symbolic link, and a later `get` to this path writes to where it leads",
+            shell_word(&path)
+        ));
+    }
     Ok(path)
 }
 

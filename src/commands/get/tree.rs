@@ -28,7 +28,7 @@ pub async fn restore(
     path: &Path,
     same_permissions: bool,
 ) -> Result<Tally> {
-    let restore = Restore::open(path, prefix, &listing)?;
+    let restore = Restore::open(path, prefix, prefix, &listing)?;
     restore.ignore_umask(same_permissions);
     let needed = restore.plan(listing)?;
     let total = (needed.iter()).fold(0u64, |sum, object| sum.saturating_add(object.size));
