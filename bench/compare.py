@@ -113,6 +113,8 @@ def small_files(setup: Setup) -> list[Row]:
     for turn in range(setup.repetitions):
         restic(repository, "init")
         with store(setup.binary, setup.work / "store") as keyroll:
+            # The first put also lays the ballast, which is the same in a store of any size.
+            keyroll("put", setup.random_file("first", 0.001), "first")
             empty = keyroll.host_disk_bytes()
             put.add(*in_turn(turn, lambda: timed(lambda: keyroll("put", tree, "tree")), back_up))
             disk.add((keyroll.host_disk_bytes() - empty) / MIB, tree_bytes(tree) / MIB)
@@ -122,7 +124,7 @@ def small_files(setup: Setup) -> list[Row]:
                 lambda: timed(lambda: restic(repository, "restore", "latest", "--target", theirs))))
             run("diff", "--recursive", "--brief", tree, ours)
         remove(repository, ours, theirs)
-    remove(tree)
+    remove(tree, setup.work / "first")
     return [disk, put, sync, get]
 
 
@@ -217,7 +219,7 @@ def tenfold(setup: Setup, source: Path, what: str, memory_mib: int) -> list[Row]
     def measure(copies: int) -> tuple[float, float, float]:
         with store(setup.binary, setup.work / "store") as keyroll:
             stored = timed(lambda: [keyroll("put", source, str(n)) for n in range(copies)])
-            return stored, timed(lambda: keyroll("rotate")), keyroll.peak_mib()
+            return stored, timed(lambda: keyroll("rotate")), max(keyroll.peaks_mib())
 
     for _ in range(setup.repetitions):
         ten, one = measure(10), measure(1)

@@ -117,10 +117,17 @@ class Store:
         assert daemon.stdout is not None
         return daemon.stdout.readline().split()[-1]
 
-    def peak_mib(self) -> float:
-        """The peak resident memory of the hungrier daemon."""
+    def stop(self, keep: int) -> None:
+        """Stops the daemons, the last one first, until `keep` are left."""
+        while len(self.daemons) > keep:
+            daemon = self.daemons.pop()
+            daemon.terminate()
+            daemon.wait()
+
+    def peaks_mib(self) -> list[float]:
+        """The peak resident memory of each daemon."""
         statuses = (Path(f"/proc/{daemon.pid}/status").read_text() for daemon in self.daemons)
-        return max(int(status.split("VmHWM:")[1].split()[0]) for status in statuses) / 1024
+        return [int(status.split("VmHWM:")[1].split()[0]) / 1024 for status in statuses]
 
     def ciphertext_bytes(self) -> int:
         return int(json.loads(self("history", "--json"))[-1]["bytes"])
@@ -142,18 +149,16 @@ class Store:
 
 
 @contextmanager
-def initialised(binary: Path, root: Path) -> Iterator[Store]:
+def initialised(binary: Path, root: Path, *flags: Word) -> Iterator[Store]:
     root.mkdir()
     (root / "passphrase").write_text("a throw-away store")
     made = Store(binary, root)
     try:
         made("init", "--host-dir", made.host_dir, "--host-url=127.0.0.1:1",
-             "--recovery-kit", root / "kit")
+             "--recovery-kit", root / "kit", *flags)
         yield made
     finally:
-        for daemon in reversed(made.daemons):
-            daemon.terminate()
-            daemon.wait()
+        made.stop(keep=0)
         remove(root)
 
 

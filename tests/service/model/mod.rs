@@ -52,6 +52,8 @@ struct Model {
     s3: S3,
     disk: HostDisk,
     dice: StdRng,
+    /// One request in this many meets a kill.
+    kill_one_in: u32,
     objects: BTreeMap<String, Object>,
     upload: Option<Upload>,
     steps: u64,
@@ -74,6 +76,7 @@ impl Model {
             s3,
             disk,
             dice: StdRng::seed_from_u64(seed),
+            kill_one_in: setting("KEYROLL_MODEL_KILL_ONE_IN", 8) as u32,
             objects: BTreeMap::from([(format!("{BUCKET}/"), Object::untagged(Vec::new()))]),
             upload: None,
             steps: 0,
@@ -98,7 +101,7 @@ impl Model {
         request: impl FnOnce() -> Answer + Send,
     ) -> Answer {
         self.count(what);
-        let victims: &[Side] = match self.dice.random_range(0..40) {
+        let victims: &[Side] = match self.dice.random_range(0..5 * self.kill_one_in) {
             0..2 => &[Side::Host],
             2..4 => &[Side::Owner],
             4 => &[Side::Owner, Side::Host],
