@@ -8,7 +8,7 @@ use keyroll_proto::{
 };
 
 use super::{
-    http::Refusal,
+    http::{Refusal, is_whole_listing},
     layout::{Marker, Placeholder},
     ledger::Ledger,
     read::claimed_header,
@@ -38,6 +38,7 @@ pub fn objects(data: &[u8]) {
         assert_eq!(Marker::decode(&marker.encode()), Some(marker));
     }
     let _ = (Placeholder::decode(data), claimed_header(data));
+    let _ = is_whole_listing(&String::from_utf8_lossy(data));
     let cleaned = String::from_utf8(Refusal::body(503, data)).unwrap();
     assert_eq!(Refusal::within(&cleaned).unwrap().status, 503);
 }

@@ -247,7 +247,7 @@ impl Connector {
 
 /// `object_store` takes any XML document for the last page of a listing. It does the same with a
 /// page that is cut short and does not say where to go on.
-fn is_whole_listing(text: &str) -> bool {
+pub fn is_whole_listing(text: &str) -> bool {
     let content_of = |start: &str| Some(text.split_once(start)?.1.split_once('<')?.0.trim());
     let goes_on = content_of("<NextContinuationToken>").is_some_and(|token| !token.is_empty());
     text.contains("<ListBucketResult") && (goes_on || content_of("<IsTruncated>") != Some("true"))
