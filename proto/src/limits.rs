@@ -124,6 +124,8 @@ pub const TOKEN_LIFE_WITHOUT_BUCKET: Duration = Duration::from_secs(10);
 pub const SWEEP_HEARTBEAT: Duration = Duration::from_secs(1);
 /// Signs of life that a host may miss before another takes over its share.
 pub const SWEEP_MISSED_HEARTBEATS: u32 = 5;
+/// Open leases in a sweep's ledger. One stays open for as long as a block in it does not read.
+pub const MAX_SWEEP_LEASES: usize = 4096;
 
 /// Blocks that may pass every keyless check and then fail to open, for each key.
 pub const FAILURE_BUDGET: u32 = 8;

@@ -127,7 +127,7 @@ pub struct Rotate {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u64).range(u64::from(LIFETIME_FAILURE_CEILING)..=u64::from(MAX_LIFETIME_FAILURES)))]
     pub allow_failures: Option<u64>,
-    /// Also take a new passphrase, revoke every API token and replace the API's TLS key
+    /// Also take a new passphrase, revoke every API token and S3 key, and replace the API's TLS key
     #[arg(long)]
     pub compromised: bool,
     /// With --compromised, a file that holds the new passphrase [default: ask]

@@ -71,7 +71,7 @@ pub struct Init {
     /// Where to write the recovery kit, a master key to keep offline
     #[arg(long, value_name = "FILE")]
     pub recovery_kit: PathBuf,
-    /// one-way, or compact: smaller blocks, but a stolen token undoes a rotation
+    /// one-way, or compact: smaller blocks, but a stolen token undoes a rotation, and a later key opens old backups
     #[arg(long, default_value = "one-way")]
     pub scheme: SchemeKind,
     #[command(flatten)]

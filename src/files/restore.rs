@@ -4,7 +4,13 @@
 //! those inside [`Restore::run`]. Files get their names in groups, each after one sync, so a
 //! restore that is stopped keeps what it has finished.
 
-use std::{cell::RefCell, fs, io, mem, path::Path, rc::Rc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    fs, io, mem,
+    path::Path,
+    rc::Rc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use keyroll_runtime::durable::at;
@@ -39,6 +45,8 @@ pub struct Restore {
     /// Finished files, with their objects' names, that wait for the next sync.
     written: RefCell<Vec<(String, Staged)>>,
     tally: RefCell<Tally>,
+    /// The objects that were to be fetched, and have no file yet.
+    outstanding: Cell<usize>,
 }
 
 impl Restore {
@@ -58,6 +66,7 @@ impl Restore {
             directories: RefCell::default(),
             written: RefCell::default(),
             tally: RefCell::default(),
+            outstanding: Cell::new(0),
         })
     }
 
@@ -77,6 +86,7 @@ impl Restore {
                 Err(error) => self.count(&object.name, Err(error))?,
             }
         }
+        self.outstanding.set(needed.len());
         Ok(needed)
     }
 
@@ -199,9 +209,11 @@ impl Restore {
             error = self.keep_publishing() => Err(error),
         };
         let mut result = worked.and(self.publish().await);
-        // Until then the bookmark also keeps `sync --delete` from taking the tree for whole.
         if result.is_ok() {
-            self.bookmark.remove();
+            // Until then the bookmark also keeps `sync --delete` from taking the tree for whole.
+            if self.outstanding.get() == 0 {
+                self.bookmark.remove();
+            }
             self.target.run.end();
             result = self.finish_directories();
         }
@@ -229,7 +241,9 @@ impl Restore {
         }
         self.sync().await?;
         for (name, staged) in self.written.borrow_mut().drain(..covered) {
-            self.count(&name, staged.publish().map_err(Into::into))?;
+            let published = staged.publish();
+            (self.outstanding).update(|left| left.saturating_sub(published.is_ok().into()));
+            self.count(&name, published.map_err(Into::into))?;
         }
         Ok(())
     }

@@ -93,6 +93,11 @@ fn a_sync_deletes_nothing_that_an_unfinished_get_has_yet_to_fetch() {
         let output = store.run(&format!("sync --delete {words}"));
         output.exits(code).says("has not ended");
     }
+    fs::create_dir_all(store.path("blocked/a/in-the-way")).unwrap();
+    store.run("get tree/ blocked").exits(3);
+    fs::remove_dir_all(store.path("blocked/a")).unwrap();
+    let output = store.run("sync --delete blocked tree");
+    output.exits(3).says("has not ended");
     store.run("sync --delete owner tree").fails_with("its keys");
     assert_eq!(names(&store), before);
 }

@@ -103,7 +103,7 @@ fn names_that_no_file_system_holds_are_reported_and_the_rest_is_restored() {
         ("t/nul", "NUL"),
     ];
     assert_skipped(store.run("get t/ back --json"), &expected);
-    let restored = files::read_all(&store.path("back"));
+    let restored = files::restored(&store.path("back"));
     assert!(
         restored
             .values()

@@ -75,7 +75,7 @@ fn damage_is_an_error_that_names_the_object(scheme: Scheme) {
         .run("get tree/ restored")
         .exits(3)
         .says("tree/flipped");
-    let restored = files::read_all(&store.path("restored"));
+    let restored = files::restored(&store.path("restored"));
     assert!(
         restored
             .into_values()

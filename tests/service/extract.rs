@@ -31,7 +31,7 @@ fn extract(store: &Store, words: &str) -> Output {
 pub fn extracted(store: &Store, dir: &str) -> BTreeMap<String, Vec<u8>> {
     let dir = store.path(dir);
     let name = |path: &Path| path.strip_prefix(&dir).unwrap().display().to_string();
-    let files = files::read_all(&dir).into_iter();
+    let files = files::restored(&dir).into_iter();
     files.map(|(path, bytes)| (name(&path), bytes)).collect()
 }
 

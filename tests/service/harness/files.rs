@@ -21,6 +21,13 @@ pub fn read_all(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
         .collect()
 }
 
+/// The same, without the mark of a restore that lacks some files.
+pub fn restored(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let mut files = read_all(dir);
+    files.retain(|path, _| path.extension() != Some("resume".as_ref()));
+    files
+}
+
 /// The kind, mode and content of all that is below `dir`, but for sockets.
 pub fn fingerprint(dir: &Path) -> BTreeMap<PathBuf, String> {
     let describe = |entry: walkdir::DirEntry| {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use keyroll_proto::{
     codec::Envelope,
     ids::{BlockKind, BlockName, KeyRef},
-    limits::SWEEP_HEARTBEAT,
+    limits::{MAX_SWEEP_LEASES, SWEEP_HEARTBEAT},
 };
 use serde::{Deserialize, Serialize};
 
@@ -31,8 +31,6 @@ const END: Position = 2 * SPAN;
 /// Hosts beat less often as they get more, so that together they write about this often.
 const WRITES_PER_HEARTBEAT: u32 = 4;
 const MIN_LEASE_BLOCKS: u64 = 4;
-/// A lease with a block that does not read stays open, so without a bound the ledger would outgrow a reply.
-const MAX_LEASES: usize = 4096;
 const MIN_STRIPE_BLOCKS: u64 = 1024;
 /// For each kind: one for each value of an id's first byte.
 const MAX_STRIPES: u64 = 256;
@@ -201,7 +199,7 @@ impl Ledger {
 
     /// Leases about `blocks` blocks, and fewer near the end, so that hosts end together.
     pub fn lease_next(&mut self, host: u64, blocks: u64) -> Option<Lease> {
-        let kind = (self.next_kind()).filter(|_| self.leases.len() < MAX_LEASES)?;
+        let kind = (self.next_kind()).filter(|_| self.leases.len() < MAX_SWEEP_LEASES)?;
         let is_of_kind = |range: &&Range<Position>| kind_at(range.start) == kind;
         let of_kind = self.unleased.iter().take_while(is_of_kind);
         let last_of_kind = of_kind.clone().count() - 1;
@@ -280,7 +278,7 @@ mod tests {
     fn leases_that_never_end_hold_up_further_ones() {
         let mut ledger = ledger_of(1_000_000_000, 0);
         let first = ledger.lease_next(1, 10).unwrap();
-        ledger.leases.resize(MAX_LEASES, first);
+        ledger.leases.resize(MAX_SWEEP_LEASES, first);
         assert_eq!(ledger.lease_next(1, 10), None);
         ledger.complete(first.id, Count::default());
         assert!(ledger.lease_next(1, 10).is_some());
