@@ -43,7 +43,7 @@ fn main() {
         seeds.extend(keyroll_host::bucket_fuzzing::seeds(&genesis).map(|seed| ("bucket", seed)));
         let token = EncodedToken::new(store.token.header(), store.token.update());
         let header = Header {
-            suite: genesis.spec.suite,
+            suite: store.token.header().suite,
             key: store.token.header().from,
             name,
             payload_len: 20,
