@@ -14,3 +14,4 @@ mod fleet;
 mod formats;
 mod hosts;
 mod refusals;
+mod restores;
