@@ -85,7 +85,7 @@ fn objects_that_grow_or_go_after_the_listing_do_not_spoil_their_batch() {
     });
     let output = front.command("get tree/ back").run();
     output.exits(3).says("skipped tree/gone");
-    let back = files::read_all(&store.path("back")).into_values();
+    let back = files::restored(&store.path("back")).into_values();
     assert!(back.eq([content("grown", 300 * KIB), "same".into()]));
 }
 
