@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, fs, io::Write};
 
-use keyroll_proto::owner_api::VerifySummary;
+use keyroll_proto::{host_api, owner_api::VerifySummary};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -309,4 +309,39 @@ fn reconciling_removes_nothing_while_a_head_that_may_be_needed_is_away() {
     fs::rename(&away, &file).unwrap();
     store.run("reconcile").exits(3);
     store.api().get(&names(&store)[0]).holds(&old);
+}
+
+#[test]
+fn a_call_that_is_under_way_while_the_host_goes_back_is_refused() {
+    let calls = [
+        (Method::POST, host_api::SETTLE, "rm --yes later"),
+        (Method::PUT, host_api::ROTATION, "rotate"),
+    ];
+    for (method, path, command) in calls {
+        let mut store = Store::proxied(Scheme::Compact);
+        store.put("deleted", 2 * BLOCK);
+        back_up(&store);
+        let (backed_up, before) = (store.expected.clone(), store.at_host().info());
+        store.put("later", 100);
+        store.delete("deleted");
+        store.wait_until_collected();
+
+        let gate = store.proxy().hold(method, path);
+        let _command = store.command(command).spawn();
+        gate.wait_for_a_call();
+        store.kill(Side::Host);
+        files::copy_dir(&store.path("backup"), &store.path("host"));
+        store.start(Side::Host);
+        gate.open();
+        wait_until("the owner to notice", || {
+            store.api().status().host_went_back
+        });
+        let after = store.at_host().info();
+        assert_eq!(after.bundle_revision, before.bundle_revision, "{path}");
+
+        store.lose_owner();
+        store.recover();
+        store.expected = backed_up;
+        store.assert_intact();
+    }
 }

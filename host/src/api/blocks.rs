@@ -18,7 +18,7 @@ use keyroll_proto::{
 };
 use serde::Deserialize;
 
-use super::{Api, Call, Result, bad_request, require_at_most};
+use super::{Api, Call, Result, bad_request, require_at_most, rollback::Seen};
 use crate::store::{Admit, NewBlock, Store, StoreError};
 
 /// Room for the most names that a call may have. A longer request is refused unread.
@@ -54,7 +54,7 @@ pub fn single(kind: BlockKind) -> MethodRouter<Arc<Api>> {
                 fence: false,
                 delete: vec![name(id)?],
             };
-            apply(call, settle).await
+            apply(call, settle, Seen::default()).await
         })
 }
 
@@ -110,15 +110,20 @@ async fn put(
     .await
 }
 
-pub async fn settle(call: Call, body: Body) -> Result<()> {
+pub async fn settle(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
     let (settle, _): (Settle, _) = call.message(body, MAX_NAMES_LEN).await?;
     require_at_most("blocks", settle.delete.len(), MAX_BLOCKS_PER_CALL)?;
-    apply(call, settle).await
+    apply(call, settle, seen).await
 }
 
-async fn apply(call: Call, settle: Settle) -> Result<()> {
-    call.write(move |call| (call.api.store).settle(&settle, &|state, _| state.admit(call.caller)))
-        .await
+async fn apply(call: Call, settle: Settle, seen: Seen) -> Result<()> {
+    call.write(move |call| {
+        call.api.store.settle(&settle, &|state, marks| {
+            state.admit(call.caller)?;
+            seen.admit(marks)
+        })
+    })
+    .await
 }
 
 pub async fn list(call: Call, body: Body) -> Result<Bytes> {

@@ -3,6 +3,7 @@
 mod blocks;
 mod memory;
 mod peers;
+mod rollback;
 mod rotation;
 mod store;
 

@@ -1,12 +1,12 @@
 //! The routes for the store as a whole: its description, its bundle and its owner.
 
-use axum::body::Body;
+use axum::{body::Body, extract::Query};
 use bytes::Bytes;
 use keyroll_proto::{
     bundle::SealedBundle, codec, host_api::StoreInfo, ids::Pin, limits::MAX_BUNDLE_LEN,
 };
 
-use super::{Call, Result};
+use super::{Call, Result, rollback::Seen};
 
 pub async fn info(call: Call) -> Result<Vec<u8>> {
     let usage = call.read(|call| call.api.store.usage()).await?;
@@ -29,8 +29,9 @@ pub async fn bundle(call: Call) -> Result<Bytes> {
         .await
 }
 
-pub async fn set_bundle(call: Call, body: Body) -> Result<()> {
+pub async fn set_bundle(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
     let bundle = SealedBundle(call.bytes(body, MAX_BUNDLE_LEN).await?);
+    seen.check(&call).await?;
     call.change(move |state| state.with_bundle(&bundle)).await
 }
 

@@ -1,6 +1,9 @@
 //! Encodes each call to the host, and checks the shape of its reply.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -31,6 +34,8 @@ use super::{
 /// The host as it is reached over the network.
 pub struct HttpHost {
     transport: Transport,
+    /// The sequence number that the host has last reported.
+    seen: AtomicU64,
 }
 
 fn message(method: Method, path: impl Into<String>, body: &impl Serialize) -> Call {
@@ -81,11 +86,23 @@ impl HttpHost {
     ) -> Result<Self> {
         let transport = Transport::new(url, caller, stall_timeout);
         transport.use_identities(identities)?;
-        Ok(Self { transport })
+        let seen = AtomicU64::new(0);
+        Ok(Self { transport, seen })
     }
 
     async fn send(&self, call: Call) -> Result<Bytes> {
         self.transport.send(&call, || ()).await
+    }
+
+    async fn ask_for_info(&self, call: Call) -> Result<StoreInfo> {
+        let info = decode_info(&self.send(call).await?)?;
+        self.seen.store(info.sequence, SeqCst);
+        Ok(info)
+    }
+
+    /// `path`, for a call that the host must refuse if it has gone back since the caller's check.
+    fn unless_gone_back(&self, path: &str) -> String {
+        format!("{path}?seen={}", self.seen.load(SeqCst))
     }
 }
 
@@ -109,19 +126,13 @@ impl Host for HttpHost {
     }
 
     async fn info(&self) -> Result<StoreInfo> {
-        decode_info(
-            &self
-                .send(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN))
-                .await?,
-        )
+        self.ask_for_info(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN))
+            .await
     }
 
     async fn probe(&self) -> Result<StoreInfo> {
-        decode_info(
-            &self
-                .send(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN).impatient())
-                .await?,
-        )
+        self.ask_for_info(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN).impatient())
+            .await
     }
 
     async fn bundle(&self) -> Result<SealedBundle> {
@@ -131,7 +142,8 @@ impl Host for HttpHost {
     }
 
     async fn set_bundle(&self, bundle: SealedBundle) -> Result<()> {
-        self.send(Call::new(Method::PUT, api::BUNDLE, MAX_MESSAGE_LEN).body(vec![bundle.0]))
+        let path = self.unless_gone_back(api::BUNDLE);
+        self.send(Call::new(Method::PUT, path, MAX_MESSAGE_LEN).body(vec![bundle.0]))
             .await
             .map(drop)
     }
@@ -169,7 +181,8 @@ impl Host for HttpHost {
     }
 
     async fn settle(&self, settle: &Settle) -> Result<()> {
-        self.send(message(Method::POST, api::SETTLE, settle))
+        let path = self.unless_gone_back(api::SETTLE);
+        self.send(message(Method::POST, path, settle))
             .await
             .map(drop)
     }
@@ -216,9 +229,8 @@ impl Host for HttpHost {
     }
 
     async fn begin(&self, begin: &Begin) -> Result<()> {
-        self.send(message(Method::PUT, api::ROTATION, begin))
-            .await
-            .map(drop)
+        let path = self.unless_gone_back(api::ROTATION);
+        self.send(message(Method::PUT, path, begin)).await.map(drop)
     }
 
     async fn trial(&self, token: TokenDigest, name: BlockName) -> Result<Vec<Bytes>> {
@@ -256,7 +268,8 @@ impl Host for HttpHost {
     }
 
     async fn finish(&self, finish: &Finish) -> Result<()> {
-        self.send(message(Method::POST, api::FINISH, finish))
+        let path = self.unless_gone_back(api::FINISH);
+        self.send(message(Method::POST, path, finish))
             .await
             .map(drop)
     }
