@@ -327,15 +327,15 @@ fn a_call_that_is_under_way_while_the_host_goes_back_is_refused() {
         store.wait_until_collected();
 
         let gate = store.proxy().hold(method, path);
-        let _command = store.command(command).spawn();
+        let command = store.command(command).spawn();
         gate.wait_for_a_call();
         store.kill(Side::Host);
         files::copy_dir(&store.path("backup"), &store.path("host"));
         store.start(Side::Host);
         gate.open();
-        wait_until("the owner to notice", || {
-            store.api().status().host_went_back
-        });
+        // A status before the call has arrived would notice the rollback in any case.
+        command.wait();
+        assert!(store.api().status().host_went_back, "{path}");
         let after = store.at_host().info();
         assert_eq!(after.bundle_revision, before.bundle_revision, "{path}");
 
