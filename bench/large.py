@@ -65,7 +65,8 @@ def live(binary: Path, root: Path, data: Path, objects: int) -> Life:
             life.seconds[name] = timed(work)
             for role, mib in zip(("the host", "the owner"), keyroll.peaks_mib()):
                 note_peak(role, mib)
-            print(f"{objects} objects, {name}: {life.seconds[name]:.1f} s, peaks {life.peaks}", file=sys.stderr)
+            took = f"{life.seconds[name]:.1f} s"
+            print(f"{objects} objects, {name}: {took}, peaks {life.peaks}", file=sys.stderr)
 
         def put_all() -> None:
             with ThreadPoolExecutor(PUTS_AT_ONCE) as pool:
