@@ -13,7 +13,7 @@ use crate::{
     Error, Faults,
     directory::{self, IDENTITY_FILE, MAX_IDENTITY_LEN},
     local::{self, Reply, Request},
-    store::sled::Replica,
+    store::disk::Replica,
     sync::blocking,
 };
 

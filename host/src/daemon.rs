@@ -23,7 +23,7 @@ use crate::{
     local, metrics, reload,
     store::{
         s3::BucketAccess,
-        sled::{BlocksIn, Settings},
+        disk::{BlocksIn, Settings},
     },
     sweep::Sweeper,
     sync::blocking,
@@ -109,7 +109,7 @@ impl Host {
         .await?;
         let tls = reload::tls_config(&dir, &identity, &engine.store())?;
         let local = match engine {
-            Engine::Sled(_) => Some(http::bind_local(&dir, local::SOCKET_FILE)?),
+            Engine::Disk(_) => Some(http::bind_local(&dir, local::SOCKET_FILE)?),
             Engine::Bucket(..) => None,
         };
         let listener = http::bind(listen).await?;
@@ -147,7 +147,7 @@ impl Host {
         let reloads = reload::at_each_hangup(self.hangups, &self.dir, self.engine.store(), &config);
         let upkeep = async {
             match (&self.engine, self.local) {
-                (Engine::Sled(store), Some(local)) => {
+                (Engine::Disk(store), Some(local)) => {
                     tokio::join!(
                         local::serve(local, store.clone(), stop.clone()),
                         store.keep_up(&stop, || self.sweeper.wake()),
@@ -163,7 +163,7 @@ impl Host {
                         store.close();
                     });
                 }
-                (Engine::Sled(_), None) => {}
+                (Engine::Disk(_), None) => {}
             }
         };
         tokio::join!(

@@ -14,8 +14,8 @@ use crate::{
     Error,
     state::State,
     store::{
-        Marks,
-        sled::{Origin, Replica, SledStore},
+        Watermarks,
+        disk::{Origin, Replica, DiskStore},
     },
 };
 
@@ -30,7 +30,7 @@ const LOST_AND_FOUND: &str = "lost+found";
 
 /// Makes a host with an empty store in `dir`, which must be absent or empty.
 pub fn create(dir: &Path, identity: &HostIdentity, genesis: &Genesis) -> Result<(), Error> {
-    let origin = Origin::new(&State::new(genesis)?, Marks::default());
+    let origin = Origin::new(&State::new(genesis)?, Watermarks::default());
     fill_empty(dir, || {
         let text = identity_text(identity, genesis.spec.id);
         durable::create_new(&dir.join(IDENTITY_FILE), text.as_bytes())?;
@@ -64,7 +64,7 @@ pub fn name_store(dir: &Path, store: StoreId) -> Result<(), Error> {
 
 /// The store that `dir` holds, or else the one that its identity names.
 pub fn store_of(dir: &Path) -> Result<Option<StoreId>, Error> {
-    if let Some(state) = SledStore::peek(dir)? {
+    if let Some(state) = DiskStore::peek(dir)? {
         return Ok(Some(state.spec.id));
     }
     Ok(store_of_identity(dir))
@@ -101,7 +101,7 @@ pub fn read_identity(dir: &Path) -> Result<HostIdentity, Error> {
 
 /// Checks, changing nothing, that `dir` holds a store in a format that this version reads.
 pub fn require_store(dir: &Path) -> Result<(), Error> {
-    match SledStore::peek(dir)? {
+    match DiskStore::peek(dir)? {
         _ if is_being_copied(dir)? => Err(Error::CopyUnfinished(format!("{dir:?}"))),
         Some(_) => Ok(()),
         None => Err(Error::NoStore {
@@ -139,10 +139,10 @@ fn lock_error(error: LockError) -> Error {
 }
 
 /// Opens the store of a host that is not running, and writes nothing to `dir`.
-pub fn open_to_read(dir: &Path) -> Result<SledStore, Error> {
+pub fn open_to_read(dir: &Path) -> Result<DiskStore, Error> {
     require_store(dir)?;
     let lock = DirLock::acquire_shared(dir).map_err(lock_error)?;
-    Ok(SledStore::open_to_read(dir, lock)?)
+    Ok(DiskStore::open_to_read(dir, lock)?)
 }
 
 /// Lets `fill` write into a directory that is absent or empty, and empties it again if that fails.

@@ -8,15 +8,15 @@ use crate::{
     Error, Options, directory,
     state::State,
     store::{
-        Marks, Store,
+        Watermarks, Store,
         s3::{BucketAccess, Prefix, S3Store},
-        sled::SledStore,
+        disk::DiskStore,
     },
 };
 
 #[derive(Clone)]
 pub enum Engine {
-    Sled(Arc<SledStore>),
+    Disk(Arc<DiskStore>),
     /// The lock keeps two hosts from sharing one identity by mistake.
     Bucket(Arc<S3Store>, #[expect(dead_code)] Arc<DirLock>),
 }
@@ -24,8 +24,8 @@ pub enum Engine {
 impl Engine {
     pub fn open(dir: &Path, lock: DirLock, options: &Options) -> Result<Self, Error> {
         match &options.bucket {
-            None => Ok(Self::Sled(
-                SledStore::open(dir, lock, options.settings())?.into(),
+            None => Ok(Self::Disk(
+                DiskStore::open(dir, lock, options.settings())?.into(),
             )),
             Some(access) => open_bucket(dir, lock, access),
         }
@@ -33,14 +33,14 @@ impl Engine {
 
     pub fn store(&self) -> Arc<dyn Store> {
         match self {
-            Self::Sled(store) => store.clone(),
+            Self::Disk(store) => store.clone(),
             Self::Bucket(store, _) => store.clone(),
         }
     }
 
     pub fn close(self) {
         match self {
-            Self::Sled(store) => SledStore::close(store),
+            Self::Disk(store) => DiskStore::close(store),
             Self::Bucket(store, _) => store.close(),
         }
     }
@@ -49,7 +49,7 @@ impl Engine {
 /// What a bucket host's directory still holds of a store.
 struct Local {
     state: Arc<State>,
-    marks: Marks,
+    watermarks: Watermarks,
     /// As `init` leaves it, so that its state is all there is to move.
     is_bare: bool,
 }
@@ -73,21 +73,21 @@ fn open_bucket(dir: &Path, mut lock: DirLock, access: &BucketAccess) -> Result<E
     require_ours(&prefix)?;
 
     let mut local = None;
-    if SledStore::peek(dir)?.is_some() && !directory::is_being_copied(dir)? {
+    if DiskStore::peek(dir)?.is_some() && !directory::is_being_copied(dir)? {
         local = Some(read_local(dir, lock)?);
         lock = directory::lock(dir)?;
     }
     let dir = dir.to_owned();
     if prefix.is_empty() {
         match &local {
-            Some(local) if local.is_bare => prefix.create(&local.state, local.marks, false)?,
+            Some(local) if local.is_bare => prefix.create(&local.state, local.watermarks, false)?,
             Some(_) => return Err(Error::NotCopied { dir, url }),
             None => return Err(Error::NoStoreInBucket(url)),
         }
         require_ours(&prefix)?;
     }
-    if let Some((local, (state, marks))) = local.as_ref().zip(prefix.store())
-        && (local.state.key.epoch > state.key.epoch || local.marks.sequence > marks.sequence)
+    if let Some((local, (state, watermarks))) = local.as_ref().zip(prefix.store())
+        && (local.state.key.epoch > state.key.epoch || local.watermarks.sequence > watermarks.sequence)
     {
         return Err(Error::BucketBehind { dir, url });
     }
@@ -95,7 +95,7 @@ fn open_bucket(dir: &Path, mut lock: DirLock, access: &BucketAccess) -> Result<E
     match local {
         Some(local) if local.is_bare => {
             directory::name_store(&dir, expected)?;
-            SledStore::remove(&dir)?;
+            DiskStore::remove(&dir)?;
         }
         Some(_) => tracing::warn!(
             "{dir:?} still holds a copy of the store, which no rotation reaches: once `keyroll \
@@ -107,11 +107,11 @@ fn open_bucket(dir: &Path, mut lock: DirLock, access: &BucketAccess) -> Result<E
 }
 
 fn read_local(dir: &Path, lock: DirLock) -> Result<Local, Error> {
-    let store = SledStore::open_to_read(dir, lock)?;
+    let store = DiskStore::open_to_read(dir, lock)?;
     let usage = store.usage()?;
     Ok(Local {
         is_bare: store.is_bare()?,
         state: usage.state,
-        marks: usage.marks,
+        watermarks: usage.watermarks,
     })
 }

@@ -16,7 +16,7 @@ use crate::{
     store::{
         Store, StoreError,
         s3::{BucketAccess, S3Store},
-        sled::Fault,
+        disk::Fault,
     },
     sweep,
     sync::blocking,
@@ -97,7 +97,7 @@ impl Inspection {
             scheme: state.spec.scheme().to_string(),
             epoch: state.key.epoch,
             key_id: state.key.id.to_string(),
-            sequence: usage.marks.sequence,
+            sequence: usage.watermarks.sequence,
             bundle_bytes: state.bundle.0.len() as u64,
             rotation: sweep::progress(&usage, None).map(InspectedRotation::new),
             ..Self::default()

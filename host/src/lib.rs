@@ -37,9 +37,9 @@ pub use inspect::{InspectedBlock, InspectedRotation, Inspection, inspect, inspec
 #[cfg(feature = "fuzzing")]
 pub use store::s3::fuzzing as bucket_fuzzing;
 #[cfg(feature = "fuzzing")]
-pub use store::sled::fuzzing;
+pub use store::disk::fuzzing;
 pub use store::{
     StoreError,
     s3::{BucketAccess, BucketError, BucketUrl, InvalidBucketUrl},
-    sled::BlocksIn,
+    disk::BlocksIn,
 };

@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Error, Inspection, directory,
-    store::sled::{Entry, Origin, SledStore},
+    store::disk::{Entry, Origin, DiskStore},
     sync::blocking,
 };
 
@@ -99,7 +99,7 @@ fn ask_running(stream: &UnixStream, request: Request, sink: Sink) -> Result<(), 
     }
 }
 
-fn answer(store: &SledStore, request: Request, sink: Sink) -> Result<(), Error> {
+fn answer(store: &DiskStore, request: Request, sink: Sink) -> Result<(), Error> {
     match request {
         Request::Inspect => {
             let mut inspection = Inspection::of(store)?;
@@ -118,7 +118,7 @@ fn answer(store: &SledStore, request: Request, sink: Sink) -> Result<(), Error> 
 }
 
 /// Answers local clients until `stop`. Whoever can open the socket can read the directory too.
-pub async fn serve(listener: UnixListener, store: Arc<SledStore>, stop: CancellationToken) {
+pub async fn serve(listener: UnixListener, store: Arc<DiskStore>, stop: CancellationToken) {
     let mut clients = JoinSet::new();
     loop {
         tokio::select! {
@@ -138,7 +138,7 @@ pub async fn serve(listener: UnixListener, store: Arc<SledStore>, stop: Cancella
     clients.join_all().await;
 }
 
-async fn attend(stream: UnixStream, store: Arc<SledStore>, stop: CancellationToken) {
+async fn attend(stream: UnixStream, store: Arc<DiskStore>, stop: CancellationToken) {
     let stream = Arc::new(stream);
     let conversation = blocking({
         let stream = stream.clone();
@@ -152,7 +152,7 @@ async fn attend(stream: UnixStream, store: Arc<SledStore>, stop: CancellationTok
     }
 }
 
-fn converse(stream: &UnixStream, store: &SledStore) -> io::Result<()> {
+fn converse(stream: &UnixStream, store: &DiskStore) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(HEADER_TIMEOUT))?;
     // A backup holds up rotations, so one that has stalled is dropped.

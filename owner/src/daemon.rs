@@ -26,7 +26,7 @@ use crate::{
     audit::{AuditLog, Event, Origin},
     catalog::{Catalog, CatalogError},
     directory::{self, DirectoryError, KEYRING_FILE, RECOVERED_MARKER},
-    doors::{
+    api::{
         CertificateError, OwnCertificate, Presented, native,
         s3::{self, S3Options, S3Port},
     },
@@ -197,7 +197,7 @@ impl Owner {
             .await;
         let (config, s3_config) = (certificate.subscribe(), certificate.subscribe());
         let requests = Requests::default();
-        let s3_door = s3::Door::new(
+        let s3_api = s3::S3Api::new(
             jobs.objects().clone(),
             jobs.keyring().clone(),
             audit.clone(),
@@ -229,7 +229,7 @@ impl Owner {
         let servers = async {
             tokio::join!(
                 http::serve_tls(listener, config, app.clone(), stop.clone()),
-                s3_port.serve(s3_door, s3_config, stop.clone()),
+                s3_port.serve(s3_api, s3_config, stop.clone()),
                 metrics_port.serve(monitor, stop.clone()),
                 http::serve_local(local, app, stop)
             )

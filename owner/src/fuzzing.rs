@@ -14,7 +14,7 @@ use crate::{
     NewStore,
     catalog::{BlockRecord, ObjectRecord, PartRecord, UploadRecord},
     clock::Timestamp,
-    doors::native::range::{self, Selection},
+    api::native::range::{self, Selection},
     keys::{
         KeyringFile, Kit, Order, Passphrase, PastRotation,
         bundle::{self, Bundle, Findings},

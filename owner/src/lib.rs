@@ -10,7 +10,7 @@ mod catalog;
 mod clock;
 mod daemon;
 mod directory;
-mod doors;
+mod api;
 mod failure;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -23,8 +23,8 @@ mod records;
 pub use daemon::{Options, Owner, change_passphrase};
 pub use directory::host_url;
 #[cfg(feature = "fuzzing")]
-pub use doors::s3::fuzzing as s3_fuzzing;
-pub use doors::{OwnCertificate, s3::S3Options};
+pub use api::s3::fuzzing as s3_fuzzing;
+pub use api::{OwnCertificate, s3::S3Options};
 pub use jobs::{
     Tuning,
     backup::{Backup, BackupError, BackupSource, Unclaimed, UnlockedBackup},

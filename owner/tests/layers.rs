@@ -14,12 +14,12 @@ const LAYERS: [&[&str]; 9] = [
     &["blocks"],
     &["objects"],
     &["jobs"],
-    &["doors"],
+    &["api"],
     &["daemon"],
     &["fuzzing"],
 ];
 /// What a layer must not know, though it lies below.
-const HIDDEN: [(&str, &str); 3] = [("doors", "blocks"), ("doors", "catalog"), ("doors", "host")];
+const HIDDEN: [(&str, &str); 3] = [("api", "blocks"), ("api", "catalog"), ("api", "host")];
 
 type ModulePath = Vec<String>;
 
@@ -150,7 +150,7 @@ fn nothing_below_the_doors_names_the_http_server() {
     for (module, text) in sources() {
         let is_below = module
             .first()
-            .is_some_and(|top| top != "doors" && top != "daemon");
+            .is_some_and(|top| top != "api" && top != "daemon");
         let names_it = text.contains("axum") || text.contains("keyroll_runtime::http");
         assert!(!(is_below && names_it), "{module:?}");
     }

@@ -91,10 +91,10 @@ async fn put(
             }
         };
         let blocks: Vec<_> = blocks.into_iter().map(check).collect::<Result<_, _>>()?;
-        let admit: Admit = &|state, marks| {
+        let admit: Admit = &|state, watermarks| {
             state.admit(call.caller)?;
-            if stamp < marks.fence {
-                let detail = format!("the stamp {stamp} is below the fence {}", marks.fence);
+            if stamp < watermarks.fence {
+                let detail = format!("the stamp {stamp} is below the fence {}", watermarks.fence);
                 return Err(Problem::new(Code::Fenced, detail));
             }
             (blocks.iter()).try_for_each(|block| {
@@ -118,9 +118,9 @@ pub async fn settle(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<
 
 async fn apply(call: Call, settle: Settle, seen: Seen) -> Result<()> {
     call.write(move |call| {
-        call.api.store.settle(&settle, &|state, marks| {
+        call.api.store.settle(&settle, &|state, watermarks| {
             state.admit(call.caller)?;
-            seen.admit(marks)
+            seen.admit(watermarks)
         })
     })
     .await

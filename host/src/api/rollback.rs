@@ -8,7 +8,7 @@ use keyroll_proto::problem::{Code, Problem};
 use serde::Deserialize;
 
 use super::{Call, Result};
-use crate::store::Marks;
+use crate::store::Watermarks;
 
 /// The query of such a call.
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -18,21 +18,21 @@ pub struct Seen {
 }
 
 impl Seen {
-    pub fn admit(self, marks: Marks) -> Result<(), Problem> {
-        let Some(seen) = self.seen.filter(|&seen| seen > marks.sequence) else {
+    pub fn admit(self, watermarks: Watermarks) -> Result<(), Problem> {
+        let Some(seen) = self.seen.filter(|&seen| seen > watermarks.sequence) else {
             return Ok(());
         };
         let detail = format!(
             "the host's sequence number has gone back from {seen} to {}: see `keyroll status`",
-            marks.sequence
+            watermarks.sequence
         );
         Err(Problem::new(Code::Fenced, detail))
     }
 
-    /// The same, for a change that does not read the marks itself.
+    /// The same, for a change that does not read the watermarks itself.
     pub async fn check(self, call: &Call) -> Result<()> {
         if self.seen.is_some() {
-            self.admit(call.read(|call| call.api.store.usage()).await?.marks)?;
+            self.admit(call.read(|call| call.api.store.usage()).await?.watermarks)?;
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ pub async fn info(call: Call) -> Result<Vec<u8>> {
     Ok(codec::encode(&StoreInfo {
         spec: usage.state.spec,
         key: usage.state.key,
-        sequence: usage.marks.sequence,
+        sequence: usage.watermarks.sequence,
         bundle_revision: usage.state.bundle_revision,
         rotation: sweeper.progress(&usage),
         free_bytes: usage.free_bytes,

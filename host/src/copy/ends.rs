@@ -19,15 +19,15 @@ use crate::{
     directory::{self, COPY_MARKER, IDENTITY_FILE},
     state::State,
     store::{
-        CopiedBlock, Marks, Store,
+        CopiedBlock, Watermarks, Store,
         s3::{BucketAccess, Prefix, S3Store},
-        sled::{Origin, Replica, SledStore},
+        disk::{Origin, Replica, DiskStore},
     },
 };
 
 /// A store that is open at either end of a copy.
 enum End {
-    Sled(Box<SledStore>, PathBuf),
+    Disk(Box<DiskStore>, PathBuf),
     Bucket(Box<S3Store>),
 }
 
@@ -35,7 +35,7 @@ enum End {
 pub struct Source {
     end: End,
     pub state: Arc<State>,
-    marks: Marks,
+    watermarks: Watermarks,
     /// A bucket cannot be locked, so this shows afterwards whether it was left alone.
     revision: Option<u64>,
 }
@@ -59,14 +59,14 @@ pub struct Target {
 impl End {
     fn store(&self) -> &dyn Store {
         match self {
-            Self::Sled(store, _) => &**store,
+            Self::Disk(store, _) => &**store,
             Self::Bucket(store) => &**store,
         }
     }
 
     fn revision(&self) -> Result<Option<u64>, Error> {
         Ok(match self {
-            Self::Sled(..) => None,
+            Self::Disk(..) => None,
             Self::Bucket(store) => Some(store.revision()?),
         })
     }
@@ -80,7 +80,7 @@ impl Source {
                 if let Some(doubt) = store.doubts().into_iter().next() {
                     return Err(std::io::Error::other(doubt).into());
                 }
-                End::Sled(store.into(), dir.clone())
+                End::Disk(store.into(), dir.clone())
             }
             Place::Bucket(access) => End::Bucket(S3Store::open_read_only(access)?.into()),
         };
@@ -92,7 +92,7 @@ impl Source {
         Ok(Self {
             end,
             state: usage.state,
-            marks: usage.marks,
+            watermarks: usage.watermarks,
             revision,
         })
     }
@@ -110,28 +110,28 @@ impl Source {
 
     /// A new copy notes the source's sequence number, so that a later run can tell whether the
     /// owner has changed the source since.
-    fn first_marks(&self) -> Marks {
-        Marks {
+    fn first_watermarks(&self) -> Watermarks {
+        Watermarks {
             fence: 0,
-            ..self.marks
+            ..self.watermarks
         }
     }
 
-    /// `since` are the source's marks when the first run began.
-    pub fn fate_of(&self, name: BlockName, since: Marks) -> Result<Fate, Error> {
-        if self.marks.sequence <= since.sequence || self.store().get(name)?.is_some() {
+    /// `since` are the source's watermarks when the first run began.
+    pub fn fate_of(&self, name: BlockName, since: Watermarks) -> Result<Fate, Error> {
+        if self.watermarks.sequence <= since.sequence || self.store().get(name)?.is_some() {
             return Ok(Fate::Lost);
         }
         Ok(match &self.end {
-            End::Sled(store, _) if store.was_deleted(name)? => Fate::Deleted,
+            End::Disk(store, _) if store.was_deleted(name)? => Fate::Deleted,
             _ => Fate::Unknown,
         })
     }
 
     /// Whether an unfinished copy with this state can be taken up.
-    fn require_start_of(&self, name: String, state: &State, marks: Marks) -> Result<(), Error> {
+    fn require_start_of(&self, name: String, state: &State, watermarks: Watermarks) -> Result<(), Error> {
         let same_key = (state.spec, state.key) == (self.state.spec, self.state.key);
-        match same_key && marks.sequence <= self.marks.sequence {
+        match same_key && watermarks.sequence <= self.watermarks.sequence {
             true => Ok(()),
             false => Err(Error::OtherCopy(name)),
         }
@@ -150,12 +150,12 @@ impl Target {
         let mut prefix = Prefix::look(access)?;
         let name = prefix.url().to_string();
         if prefix.is_empty() {
-            prefix.create(&source.state, source.first_marks(), true)?;
+            prefix.create(&source.state, source.first_watermarks(), true)?;
         }
         match prefix.store() {
             None => return Err(Error::PrefixNotEmpty(prefix.url())),
             Some(_) if !prefix.is_unfinished() => return Err(Error::TargetHasStore(name)),
-            Some((state, marks)) => source.require_start_of(name, state, marks)?,
+            Some((state, watermarks)) => source.require_start_of(name, state, watermarks)?,
         }
         prefix.claim()?;
         let end = End::Bucket(prefix.open()?.into());
@@ -164,7 +164,7 @@ impl Target {
 
     fn in_directory(dir: &Path, source: &Source) -> Result<Self, Error> {
         let name = format!("{dir:?}");
-        if let End::Sled(_, source_dir) = &source.end
+        if let End::Disk(_, source_dir) = &source.end
             && lies_within(dir, source_dir)?
         {
             let target = dir.to_owned();
@@ -173,7 +173,7 @@ impl Target {
         durable::create_dir(dir)?;
         let lock = directory::lock(dir)?;
         if !directory::is_being_copied(dir)? {
-            if SledStore::peek(dir)?.is_some() {
+            if DiskStore::peek(dir)?.is_some() {
                 return Err(Error::TargetHasStore(name));
             }
             directory::require_only(dir, IDENTITY_FILE)?;
@@ -184,14 +184,14 @@ impl Target {
             durable::sync_dir(dir)?;
             crash::point("host.copy.marked");
         }
-        if SledStore::peek(dir)?.is_none() {
-            SledStore::remove(dir)?;
-            Replica::start(dir, Origin::new(&source.state, source.first_marks()))?.finish()?;
+        if DiskStore::peek(dir)?.is_none() {
+            DiskStore::remove(dir)?;
+            Replica::start(dir, Origin::new(&source.state, source.first_watermarks()))?.finish()?;
         }
-        let store = SledStore::open(dir, lock, Options::default().settings())?;
+        let store = DiskStore::open(dir, lock, Options::default().settings())?;
         let usage = store.usage()?;
-        source.require_start_of(name, &usage.state, usage.marks)?;
-        let end = End::Sled(store.into(), dir.to_owned());
+        source.require_start_of(name, &usage.state, usage.watermarks)?;
+        let end = End::Disk(store.into(), dir.to_owned());
         Ok(Self { end })
     }
 
@@ -220,7 +220,7 @@ impl Target {
     /// Stores `blocks`, of which the target has other bytes for those that are `replaced`.
     pub fn write(&self, blocks: &[CopiedBlock], replaced: Vec<BlockName>) -> Result<(), Error> {
         // A bucket replaces them by itself. There, a delete could land after a later run's write.
-        if let End::Sled(..) = self.end {
+        if let End::Disk(..) = self.end {
             self.delete(replaced)?;
         }
         self.require_ours()?;
@@ -229,10 +229,10 @@ impl Target {
 
     pub fn finish(self, source: &Source) -> Result<(), Error> {
         match &self.end {
-            End::Bucket(store) => Ok(store.finish_copy(&source.state, source.marks)?),
-            End::Sled(store, dir) => {
+            End::Bucket(store) => Ok(store.finish_copy(&source.state, source.watermarks)?),
+            End::Disk(store, dir) => {
                 store.change(&|_| Ok(State::clone(&source.state)))?;
-                let Marks { sequence, fence } = source.marks;
+                let Watermarks { sequence, fence } = source.watermarks;
                 for (sequence, fence) in [(fence, true), (sequence, false)] {
                     let settle = Settle {
                         sequence,

@@ -24,7 +24,7 @@ use self::{
 use crate::{
     Error,
     store::{
-        Marks, StoreError,
+        Watermarks, StoreError,
         s3::{BucketAccess, BucketError},
     },
     sync::blocking,
@@ -100,7 +100,7 @@ fn run(
     let mut run = Run {
         source: &source,
         target: &target,
-        first_marks: target.store().usage()?.marks,
+        first_watermarks: target.store().usage()?.watermarks,
         consent,
         retry_pause: RETRY_PAUSE,
         report: CopyReport {
@@ -130,8 +130,8 @@ fn run(
 struct Run<'a> {
     source: &'a Source,
     target: &'a Target,
-    /// The source's marks when the first run began.
-    first_marks: Marks,
+    /// The source's watermarks when the first run began.
+    first_watermarks: Watermarks,
     consent: CopyConsent,
     /// Zero once a pause has helped no block.
     retry_pause: Duration,
@@ -167,7 +167,7 @@ impl Run<'_> {
                     Err(_) => unlisted.push(block),
                 }
             }
-            let (source, since) = (self.source, self.first_marks);
+            let (source, since) = (self.source, self.first_watermarks);
             let fates = in_parallel(&unlisted, |block| source.fate_of(block.name, since))?;
             let mut deleted = Vec::new();
             for (block, fate) in unlisted.into_iter().zip(fates) {

@@ -4,7 +4,7 @@
 //! lock; one on a shared bucket can run them around conditional writes, as often as it must.
 
 pub mod s3;
-pub mod sled;
+pub mod disk;
 
 use std::{io, path::PathBuf, sync::Arc};
 
@@ -24,7 +24,7 @@ use crate::state::State;
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 /// Decides whether a write may land. Nothing lands under a state that would refuse it.
-pub type Admit<'a> = &'a (dyn Fn(&State, Marks) -> Result<(), Problem> + Sync);
+pub type Admit<'a> = &'a (dyn Fn(&State, Watermarks) -> Result<(), Problem> + Sync);
 /// Gives the state that follows a state.
 pub type Change<'a> = &'a (dyn Fn(State) -> Result<State, Problem> + Sync);
 /// Moves a block to the new key. It grows if the new key is of another parameter set.
@@ -67,7 +67,7 @@ pub trait Store: Send + Sync {
     /// The same for blocks of any age, sound or not, in a store that no host serves yet.
     fn import(&self, blocks: &[CopiedBlock]) -> Result<()>;
 
-    /// Raises the marks, then deletes heads, then deletes data.
+    /// Raises the watermarks, then deletes heads, then deletes data.
     fn settle(&self, settle: &Settle, admit: Admit) -> Result<()>;
 
     /// The stored bytes, unchecked. A block that would not read is an error, never `None`.
@@ -129,14 +129,14 @@ pub struct NewBlock {
 /// How far the owner's catalog has come. The sequence number shows an owner that it is out of date,
 /// and the fence keeps a delayed put from landing after its blocks were deleted. Neither goes back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Marks {
+pub struct Watermarks {
     /// The highest sequence number that an owner has settled.
     pub sequence: u64,
     /// No write with a lower stamp lands.
     pub fence: u64,
 }
 
-impl Marks {
+impl Watermarks {
     pub fn max(self, other: Self) -> Self {
         Self {
             sequence: self.sequence.max(other.sequence),
@@ -164,7 +164,7 @@ pub struct Count {
 /// The store at one moment.
 pub struct Usage {
     pub state: Arc<State>,
-    pub marks: Marks,
+    pub watermarks: Watermarks,
     /// What the rotation under way has updated or quarantined, and what it has not. These may be
     /// estimates, but `unswept` has no blocks only when the sweep is complete.
     pub swept: Count,

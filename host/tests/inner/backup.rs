@@ -7,11 +7,11 @@ use super::{
     keys::names,
     link::Served,
     rig::{ANYONE, code_of, deletion, files_below},
-    sled::body_path,
+    disk::body_path,
 };
 use crate::{
     Error, Options, backup, directory, inspect,
-    store::{Store, sled::SledStore},
+    store::{Store, disk::DiskStore},
 };
 
 #[tokio::test]
@@ -55,7 +55,7 @@ async fn a_backup_keeps_what_is_deleted_meanwhile_and_holds_up_a_rotation() {
     let samples = host.fill(2).await;
     host.stop().await;
     let lock = directory::lock(&host.dir).unwrap();
-    let store = SledStore::open(&host.dir, lock, Options::default().settings()).unwrap();
+    let store = DiskStore::open(&host.dir, lock, Options::default().settings()).unwrap();
     let begin = host.keys.begin();
     let token = begin.token.decode(&host.keys.params).unwrap();
     let try_begin = || store.change(&|state| state.begun(&begin, token.header()));

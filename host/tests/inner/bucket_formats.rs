@@ -13,9 +13,9 @@ use super::{
     rig::Rig,
     s3::{S3, assert_says, key_of, look},
 };
-use crate::store::{Marks, Store};
+use crate::store::{Watermarks, Store};
 
-const MARKS: Marks = Marks {
+const WATERMARKS: Watermarks = Watermarks {
     sequence: 9,
     fence: 4,
 };
@@ -54,7 +54,7 @@ fn store_of_format_1() -> (Rig<S3>, Token, Vec<Sample>, BlockName) {
         id,
         5u64,
         false,
-        MARKS,
+        WATERMARKS,
         no_ids,
         no_pins,
         inner,
@@ -97,7 +97,7 @@ fn a_reader_leaves_format_1_as_it_is_and_a_host_goes_on_from_it() {
     assert!(after == before);
 
     let usage = rig.store().usage().unwrap();
-    assert_eq!((usage.marks, usage.swept.blocks), (MARKS, 4));
+    assert_eq!((usage.watermarks, usage.swept.blocks), (WATERMARKS, 4));
     assert_eq!(rig.store().list(None, 10).unwrap(), listed);
     rig.sweep_and_finish(&token);
     rig.delete(&[spoiled]);

@@ -22,7 +22,7 @@ use super::{
     keys::{LARGE, SMALL, Sample, names},
     rig::{ANYONE, Engine, Rig, code_of, deletion},
 };
-use crate::store::{Admit, Marks};
+use crate::store::{Admit, Watermarks};
 
 macro_rules! engine_suite {
     ($name:ident, $engine:ty) => {
@@ -143,7 +143,7 @@ pub fn a_refused_call_changes_nothing<E: Engine>() {
     rig.reopen();
     assert_eq!(rig.listed(), names(&samples));
     assert_eq!(rig.unswept(), names(&samples));
-    assert_eq!(rig.store().usage().unwrap().marks, Marks::default());
+    assert_eq!(rig.store().usage().unwrap().watermarks, Watermarks::default());
 }
 
 pub fn marks_only_grow_and_outlive_rotations<E: Engine>() {
@@ -159,14 +159,14 @@ pub fn marks_only_grow_and_outlive_rotations<E: Engine>() {
     rig.reopen();
     rig.rotate();
     rig.reopen();
-    let expected = Marks {
+    let expected = Watermarks {
         sequence: 8,
         fence: 5,
     };
-    assert_eq!(rig.store().usage().unwrap().marks, expected);
-    let admit: Admit = &|_, marks| match marks == expected {
+    assert_eq!(rig.store().usage().unwrap().watermarks, expected);
+    let admit: Admit = &|_, watermarks| match watermarks == expected {
         true => Ok(()),
-        false => Err(Problem::new(Code::Fenced, "a write saw other marks")),
+        false => Err(Problem::new(Code::Fenced, "a write saw other watermarks")),
     };
     rig.try_put(&rig.keys.mix(1), admit).unwrap();
 }

@@ -10,6 +10,6 @@ mod keys;
 mod link;
 mod rig;
 mod s3;
-mod sled;
-mod sled_doubt;
+mod disk;
+mod disk_doubt;
 mod stalls;

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     state::State,
     store::{
-        Marks, Result, Store,
+        Watermarks, Result, Store,
         s3::{BucketAccess, BucketUrl, InvalidBucketUrl, Prefix, S3Store},
     },
 };
@@ -66,7 +66,7 @@ impl Engine for S3 {
         let bucket = TestBucket::start();
         let state = State::new(genesis).unwrap();
         let mut prefix = look(&bucket, &[]).unwrap();
-        prefix.create(&state, Marks::default(), false).unwrap();
+        prefix.create(&state, Watermarks::default(), false).unwrap();
         Self(bucket)
     }
 

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{CopiedBlock, Marks, Result, Store},
+    store::{CopiedBlock, Watermarks, Result, Store},
 };
 
 /// Runs `call` on a second host, and `meanwhile` while the first request that `stalls` is held back.
@@ -45,9 +45,9 @@ fn put_one(host: &dyn Store, sample: &Sample) -> Result<()> {
     put(
         host,
         slice::from_ref(sample),
-        &|state: &State, marks: Marks| {
+        &|state: &State, watermarks: Watermarks| {
             state.require_key("a block", sample.header.key)?;
-            match marks.fence {
+            match watermarks.fence {
                 0 => Ok(()),
                 _ => Err(Problem::new(Code::Fenced, "too late")),
             }
@@ -306,7 +306,7 @@ fn a_late_write_of_the_state_brings_back_no_token() {
     .unwrap();
     let usage = rig.store().usage().unwrap();
     assert!(usage.state.rotation.is_none());
-    assert_eq!(usage.marks.sequence, 7);
+    assert_eq!(usage.watermarks.sequence, 7);
     rig.assert_holds(&samples);
 }
 

@@ -32,7 +32,7 @@ pub struct Collector {
     leases: Leases,
     /// It has one lane, so settlements take turns.
     settlements: Arc<Batcher<()>>,
-    untidy: Arc<Notify>,
+    gc_wakeup: Arc<Notify>,
 }
 
 /// A version with no name, no upload and no user. It can never gain any of them again.
@@ -45,7 +45,7 @@ impl Collector {
         catalog: Arc<Catalog>,
         journal: Arc<Journal>,
         leases: Leases,
-        untidy: Arc<Notify>,
+        gc_wakeup: Arc<Notify>,
     ) -> Self {
         let lanes = Lanes {
             eager: 1,
@@ -63,14 +63,14 @@ impl Collector {
             journal,
             leases,
             settlements,
-            untidy,
+            gc_wakeup,
         }
     }
 
     /// Brings the host level with the catalog: its sequence number up, and all garbage gone.
     pub async fn settle(&self) -> Result<()> {
         let result = self.settlements.submit((), 0).await;
-        result.inspect_err(|_| self.untidy.notify_one())
+        result.inspect_err(|_| self.gc_wakeup.notify_one())
     }
 
     pub fn dead(&self, version: VersionId) -> Result<Option<DeadVersion>> {
@@ -127,14 +127,14 @@ async fn settle_all(link: &HostLink, catalog: &Catalog, journal: &Journal) -> Re
     let info = link.ensure_current_owner().await?;
     journal.record_abandoned().await?;
     loop {
-        let (garbage, standing) =
-            catalog.read(|view| Ok((view.garbage(MAX_BLOCKS_PER_CALL)?, view.standing()?)))?;
+        let (garbage, sync_state) =
+            catalog.read(|view| Ok((view.garbage(MAX_BLOCKS_PER_CALL)?, view.sync_state()?)))?;
         let count = garbage.names().len();
-        if count == 0 && info.sequence >= catalog.sequence().max(standing.changed) {
+        if count == 0 && info.sequence >= catalog.sequence().max(sync_state.changed) {
             return Ok(());
         }
-        delete_from_host(link, catalog, &garbage, standing.changed).await?;
-        catalog.confirm(standing.changed);
+        delete_from_host(link, catalog, &garbage, sync_state.changed).await?;
+        catalog.confirm(sync_state.changed);
         crash::point("settle.host-settled");
         if count > 0 {
             catalog.write(move |change| change.forget(&garbage)).await?;
@@ -155,7 +155,7 @@ async fn delete_from_host(
     changed: u64,
 ) -> Result<()> {
     let delete = garbage.names().to_vec();
-    let fence = !delete.is_empty() && link.take_doubt();
+    let fence = !delete.is_empty() && link.take_fence_request();
     let settled = async {
         if fence {
             catalog.write(|change| change.advance_sequence(0)).await?;
@@ -172,7 +172,7 @@ async fn delete_from_host(
     };
     settled.await.inspect_err(|_| {
         if fence {
-            link.raise_doubt();
+            link.require_fence();
         }
     })
 }

@@ -133,7 +133,7 @@ impl Journal {
         for pool in &self.pools {
             unused.append(&mut pool.lock().await.names);
         }
-        let stored = self.catalog.read(|view| view.standing())?.confirmed;
+        let stored = self.catalog.read(|view| view.sync_state())?.confirmed;
         if !unused.is_empty() || stored != self.catalog.confirmed() {
             self.catalog
                 .write(move |change| change.unreserve(&unused))

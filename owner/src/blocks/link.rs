@@ -40,26 +40,26 @@ const CHECK_LIFE: Duration = Duration::from_secs(1);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A disk that has not read a block for this long is not waited for any longer.
-const UNREADABLE_PATIENCE: Duration = Duration::from_secs(4);
+const UNREADABLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Whether to wait for a host that is away.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
+pub enum Retry {
     /// Nothing is lost by asking again later, so the caller hears of it at once.
-    None,
+    Never,
     /// Work is under way, and would have to start again.
-    UnderWay,
+    UntilTimeout,
 }
 
 pub struct HostLink {
     host: Arc<dyn Host>,
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
-    patience: Duration,
+    timeout: Duration,
     has_skipped: OnceCell<()>,
     last_check: Mutex<Option<LastCheck>>,
     /// A write may still be on its way though its call has ended, so the next delete needs a fence.
-    doubt: AtomicBool,
+    needs_fence: AtomicBool,
     /// When a wait for an unreadable block last ran out. The next blocks are not waited for in turn.
     gave_up_reading: Mutex<Option<Instant>>,
     said_waiting: Mutex<Option<Instant>>,
@@ -76,17 +76,17 @@ impl HostLink {
         host: Arc<dyn Host>,
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Self {
         Self {
             host,
             keyring,
             catalog,
-            patience,
+            timeout,
             has_skipped: OnceCell::new(),
             last_check: Mutex::default(),
             // An earlier process may have left a write in flight.
-            doubt: true.into(),
+            needs_fence: true.into(),
             gave_up_reading: Mutex::default(),
             said_waiting: Mutex::default(),
         }
@@ -137,7 +137,7 @@ impl HostLink {
     ) -> Result<StoreInfo> {
         // This owner moves on during the call, so the floors are read before it and the ceilings after.
         let (epoch, confirmed) = (self.keyring.get().epoch(), self.catalog.confirmed());
-        let standing = self.catalog.read(|view| view.standing())?;
+        let sync_state = self.catalog.read(|view| view.sync_state())?;
         let asked = Instant::now();
         let info = info.await?;
         let took = asked.elapsed();
@@ -158,9 +158,9 @@ impl HostLink {
         if unknown_key || !self.catalog.read(|view| view.has_had(info.sequence))? {
             return Err(BlockError::Outdated);
         }
-        if info.sequence >= standing.changed {
-            self.catalog.confirm(standing.changed);
-        } else if info.sequence < confirmed && standing.rollback.is_none() {
+        if info.sequence >= sync_state.changed {
+            self.catalog.confirm(sync_state.changed);
+        } else if info.sequence < confirmed && sync_state.rollback.is_none() {
             // On record before the next write raises the host's number and hides it.
             tracing::error!("{}", BlockError::HostWentBack);
             let rollback = Some(Rollback {
@@ -168,7 +168,7 @@ impl HostLink {
             });
             self.catalog
                 .write(move |change| {
-                    change.update_standing(|standing| standing.rollback = rollback)
+                    change.update_sync_state(|sync_state| sync_state.rollback = rollback)
                 })
                 .await?;
         }
@@ -196,12 +196,12 @@ impl HostLink {
         self.catalog.forget_confirmed();
         let accept = self
             .catalog
-            .write(|change| change.update_standing(|it| it.rollback = None));
+            .write(|change| change.update_sync_state(|it| it.rollback = None));
         Ok(accept.await?)
     }
 
     fn ensure_no_rollback(&self) -> Result<()> {
-        match self.catalog.read(|view| view.standing())?.rollback {
+        match self.catalog.read(|view| view.sync_state())?.rollback {
             Some(_) => Err(BlockError::HostWentBack),
             None => Ok(()),
         }
@@ -212,32 +212,32 @@ impl HostLink {
     pub fn next_bundle(&self, keyring: &Keyring, host: &StoreInfo) -> Result<SealedBundle> {
         self.ensure_no_rollback()?;
         let findings = self.catalog.read(|view| {
-            let (standing, failures) = (view.standing()?, view.failures()?);
+            let (sync_state, failures) = (view.sync_state()?, view.failures()?);
             let counted = |key: keyroll_proto::ids::KeyRef| Some((key.id, *failures.get(&key.id)?));
             Ok(Findings {
                 damage: view.damage_summary(DAMAGE_IN_BUNDLE)?,
                 failures: keyring.keys.names().filter_map(counted).collect(),
-                lifetime_failures: standing.lifetime_failures,
-                allowed_failures: standing.allowed_failures,
+                lifetime_failures: sync_state.lifetime_failures,
+                allowed_failures: sync_state.allowed_failures,
             })
         })?;
         Ok(bundle::seal(keyring, findings, host.bundle_revision + 1)?)
     }
 
-    /// Repeats `attempt` while the host is away, for as long as the owner's patience lasts.
-    pub async fn patiently<T, E: Failure, F: Future<Output = Result<T, E>>>(
+    /// Repeats `attempt` while the host is away, until the timeout.
+    pub async fn retrying<T, E: Failure, F: Future<Output = Result<T, E>>>(
         &self,
-        patience: Patience,
+        retry: Retry,
         mut attempt: impl FnMut() -> F,
     ) -> Result<T, E> {
         let mut since = None;
         loop {
             let error = match attempt().await {
-                Err(error) if error.is_outage() && patience == Patience::UnderWay => error,
+                Err(error) if error.is_outage() && retry == Retry::UntilTimeout => error,
                 result => return result,
             };
             let waited = since.get_or_insert_with(Instant::now).elapsed();
-            if waited >= self.patience
+            if waited >= self.timeout
                 || (error.code() == Code::Unreadable && self.gives_up_reading(waited))
             {
                 return Err(error);
@@ -259,21 +259,21 @@ impl HostLink {
 
     fn gives_up_reading(&self, waited: Duration) -> bool {
         let mut last = self.gave_up_reading.lock();
-        let gives_up = waited >= UNREADABLE_PATIENCE
-            || last.is_some_and(|at| at.elapsed() < UNREADABLE_PATIENCE);
+        let gives_up = waited >= UNREADABLE_TIMEOUT
+            || last.is_some_and(|at| at.elapsed() < UNREADABLE_TIMEOUT);
         if gives_up {
             *last = Some(Instant::now());
         }
         gives_up
     }
 
-    pub(super) fn raise_doubt(&self) {
-        self.doubt.store(true, SeqCst);
+    pub(super) fn require_fence(&self) {
+        self.needs_fence.store(true, SeqCst);
     }
 
-    /// Whether a fence is due. A caller that then fails to raise one must raise the doubt again.
-    pub(super) fn take_doubt(&self) -> bool {
-        self.doubt.swap(false, SeqCst)
+    /// Whether a fence is due. A caller that then fails to raise one must require it again.
+    pub(super) fn take_fence_request(&self) -> bool {
+        self.needs_fence.swap(false, SeqCst)
     }
 }
 

@@ -27,7 +27,7 @@ pub use self::{
     collect::Collector,
     error::BlockError,
     leases::{Lease, Leases},
-    link::{HostLink, Patience, ensure_host_is_upgraded},
+    link::{HostLink, Retry, ensure_host_is_upgraded},
     memory::{Memory, Room},
     read::{BlockReader, ReadMode, Reading, bytes_of},
     window::Window,
@@ -44,32 +44,32 @@ pub struct Blocks {
     collector: Collector,
     leases: Leases,
     memory: Memory,
-    untidy: Arc<Notify>,
+    gc_wakeup: Arc<Notify>,
 }
 
 impl Blocks {
-    /// `patience` is how long work that is under way waits for a host that has gone away.
+    /// `timeout` is how long work that is under way waits for a host that has gone away.
     pub fn open(
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
         host: Arc<dyn Host>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Arc<Self>> {
-        let untidy = Arc::new(Notify::new());
-        let journal = Arc::new(Journal::open(catalog.clone(), untidy.clone())?);
+        let gc_wakeup = Arc::new(Notify::new());
+        let journal = Arc::new(Journal::open(catalog.clone(), gc_wakeup.clone())?);
         let link = Arc::new(HostLink::new(
             host,
             keyring.clone(),
             catalog.clone(),
-            patience,
+            timeout,
         ));
-        let leases = Leases::new(untidy.clone());
+        let leases = Leases::new(gc_wakeup.clone());
         Ok(Arc::new(Self {
             reader: BlockReader::open(
                 link.clone(),
                 keyring.clone(),
                 catalog.clone(),
-                untidy.clone(),
+                gc_wakeup.clone(),
             )?,
             writer: BlockWriter::new(link.clone(), keyring, catalog.clone(), journal.clone()),
             collector: Collector::new(
@@ -77,12 +77,12 @@ impl Blocks {
                 catalog,
                 journal,
                 leases.clone(),
-                untidy.clone(),
+                gc_wakeup.clone(),
             ),
             link,
             leases,
             memory: Memory::default(),
-            untidy,
+            gc_wakeup,
         }))
     }
 
@@ -111,11 +111,11 @@ impl Blocks {
     }
 
     /// Resolves when there may be something to collect.
-    pub async fn until_untidy(&self) {
-        self.untidy.notified().await;
+    pub async fn until_gc_is_due(&self) {
+        self.gc_wakeup.notified().await;
     }
 
     pub fn wake_janitor(&self) {
-        self.untidy.notify_one();
+        self.gc_wakeup.notify_one();
     }
 }

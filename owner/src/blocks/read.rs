@@ -16,7 +16,7 @@ use super::{
     budget::{Allowance, Attempt, Budget},
     cipher,
     error::Result,
-    link::{HostLink, Patience},
+    link::{HostLink, Retry},
 };
 use crate::{
     catalog::{BlockRecord, Catalog},
@@ -67,15 +67,15 @@ pub struct ReadMode {
     pub allowance: Allowance,
     /// An admin has asked for another look at blocks that did not open.
     pub retry_unopenable: bool,
-    pub patience: Patience,
+    pub retry: Retry,
 }
 
 impl ReadMode {
-    pub const fn new(allowance: Allowance, patience: Patience) -> Self {
+    pub const fn new(allowance: Allowance, retry: Retry) -> Self {
         Self {
             allowance,
             retry_unopenable: false,
-            patience,
+            retry,
         }
     }
 }
@@ -85,7 +85,7 @@ pub struct BlockReader {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     budget: Budget,
-    untidy: Arc<Notify>,
+    gc_wakeup: Arc<Notify>,
 }
 
 /// Whether a block may be under `key`: one in use, or one that is retained for this very block.
@@ -107,16 +107,16 @@ impl BlockReader {
         link: Arc<HostLink>,
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
-        untidy: Arc<Notify>,
+        gc_wakeup: Arc<Notify>,
     ) -> Result<Self> {
         let budget = catalog.read(|view| {
-            let standing = view.standing()?;
+            let sync_state = view.sync_state()?;
             let budget = Budget::new(
                 view.failures()?,
                 view.failed_ciphertexts()?,
-                standing.lifetime_failures,
+                sync_state.lifetime_failures,
             );
-            budget.set_ceiling(standing.allowed_failures);
+            budget.set_ceiling(sync_state.allowed_failures);
             Ok(budget)
         })?;
         Ok(Self {
@@ -124,7 +124,7 @@ impl BlockReader {
             keyring,
             catalog,
             budget,
-            untidy,
+            gc_wakeup,
         })
     }
 
@@ -149,7 +149,7 @@ impl BlockReader {
             let (epoch, scheme) = (before.epoch(), before.keys.spec().scheme());
             drop(before);
             let longest = cipher::stored_len(scheme.latest(), expected.len).min(MAX_BLOCK_LEN);
-            let fetched = self.fetch(expected.name, longest, mode.patience).await?;
+            let fetched = self.fetch(expected.name, longest, mode.retry).await?;
             let keys = &self.keyring.get().keys;
             let checked = fetched.as_ref().map_err(|fault| *fault);
             let reading = match checked.and_then(|bytes| check_against(keys, expected, bytes)) {
@@ -180,7 +180,7 @@ impl BlockReader {
 
     /// Reads a block of which only the name is known. Its inner layer alone vouches for it.
     pub async fn read_unlisted(&self, name: BlockName, allowance: Allowance) -> Result<Reading> {
-        let fetched = self.fetch(name, MAX_BLOCK_LEN, Patience::UnderWay).await?;
+        let fetched = self.fetch(name, MAX_BLOCK_LEN, Retry::UntilTimeout).await?;
         let keys = &self.keyring.get().keys;
         let checked = fetched.as_ref().map_err(|fault| *fault);
         let reading =
@@ -207,10 +207,10 @@ impl BlockReader {
         &self,
         name: BlockName,
         max_len: usize,
-        patience: Patience,
+        retry: Retry,
     ) -> Result<Result<Bytes, Fault>> {
         let fetch = || self.link.host().fetch(name, max_len);
-        Ok(match self.link.patiently(patience, fetch).await {
+        Ok(match self.link.retrying(retry, fetch).await {
             Err(error) if error.code() == Code::Unreadable => Err(Fault::Unreadable),
             fetched => bytes_of(fetched?),
         })
@@ -259,7 +259,7 @@ impl BlockReader {
                     .write(move |change| change.count_failure(name.id, ciphertext))
                     .await?;
                 crash::point("read.failure-counted");
-                self.untidy.notify_one();
+                self.gc_wakeup.notify_one();
                 Ok(Err(Fault::Unopenable))
             }
         }

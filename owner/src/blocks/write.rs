@@ -18,7 +18,7 @@ use super::{
     cipher,
     error::Result,
     journal::Journal,
-    link::{HostLink, Patience},
+    link::{HostLink, Retry},
 };
 use crate::{
     catalog::{Catalog, CatalogError, Change},
@@ -114,7 +114,7 @@ impl BlockWriter {
     }
 
     /// Holds off a change of the newest key, without asking the host.
-    pub async fn hold_keys(&self) -> RwLockReadGuard<'_, HostKey> {
+    pub async fn pin_write_key(&self) -> RwLockReadGuard<'_, HostKey> {
         self.barrier.read().await
     }
 
@@ -149,15 +149,15 @@ impl BlockWriter {
         plaintexts: Vec<Vec<u8>>,
         record: impl FnOnce(&mut Change<'_>, &[BlockRef]) -> Result<(), CatalogError> + Send + 'static,
     ) -> Result<Vec<BlockRef>> {
-        let (kind, patience) = match mode {
-            WriteMode::Data => (BlockKind::Data, Patience::UnderWay),
-            _ => (BlockKind::Head, Patience::None),
+        let (kind, retry) = match mode {
+            WriteMode::Data => (BlockKind::Data, Retry::UntilTimeout),
+            _ => (BlockKind::Head, Retry::Never),
         };
         let mut reservations = Vec::new();
         for _ in &plaintexts {
             reservations.push(self.journal.reserve(kind).await?);
         }
-        let _barrier = self.link.patiently(patience, || self.enter()).await?;
+        let _barrier = self.link.retrying(retry, || self.enter()).await?;
         let (mut blocks, mut sealed) = (Vec::new(), Vec::new());
         for (reservation, plaintext) in reservations.iter().zip(plaintexts) {
             let (block, bytes) =
@@ -166,7 +166,7 @@ impl BlockWriter {
             sealed.push(bytes);
         }
         self.link
-            .patiently(patience, || self.upload(mode, &sealed))
+            .retrying(retry, || self.upload(mode, &sealed))
             .await?;
         drop(sealed);
         crash::point("put.block-stored");
@@ -203,7 +203,7 @@ impl BlockWriter {
 async fn send(link: &HostLink, catalog: &Catalog, batch: &[Bytes], mode: WriteMode) -> Result<()> {
     let (shrinks, mut restamps) = (mode == WriteMode::SmallerHeads, 0);
     loop {
-        let on_doubt = || link.raise_doubt();
+        let on_doubt = || link.require_fence();
         match link
             .host()
             .put(batch, catalog.sequence(), shrinks, &on_doubt)

@@ -48,7 +48,7 @@ struct Shared {
     /// Empty after a failure that reopening has not mended yet.
     database: RwLock<Option<Database>>,
     sequence: AtomicU64,
-    /// What the next commit stores as [`super::schema::Standing::confirmed`].
+    /// What the next commit stores as [`super::schema::HostSyncState::confirmed`].
     confirmed: AtomicU64,
 }
 
@@ -160,7 +160,7 @@ impl Catalog {
         let shared = Arc::new(Shared {
             path,
             sequence: view.totals()?.sequence.into(),
-            confirmed: view.standing()?.confirmed.into(),
+            confirmed: view.sync_state()?.confirmed.into(),
             database: RwLock::new(Some(database)),
         });
         let (jobs, queue) = mpsc::channel();
@@ -249,7 +249,7 @@ impl Shared {
         let apply_all = |change: &mut Change<'_>| {
             changes.into_iter().try_for_each(|apply| apply(change))?;
             let confirmed = self.confirmed.load(SeqCst);
-            change.update_standing(|standing| standing.confirmed = confirmed)?;
+            change.update_sync_state(|sync_state| sync_state.confirmed = confirmed)?;
             Ok(change.totals()?.sequence)
         };
         let result = self.with_database(|database| commit(database, apply_all));

@@ -70,7 +70,7 @@ impl Change<'_> {
             self.take(NAMES, &old.version)?;
         }
         let date = old.description.modified.0;
-        self.update_standing(|standing| standing.latest_date = standing.latest_date.max(date))?;
+        self.update_sync_state(|sync_state| sync_state.latest_date = sync_state.latest_date.max(date))?;
         let object = ObjectRecord {
             version: old.version,
             sequence: old.sequence,
@@ -85,11 +85,11 @@ impl Change<'_> {
 
     pub(super) fn migrate_counters(&mut self) -> Result<()> {
         let (sequence, failures) = (self.totals()?.sequence, self.failures()?);
-        self.update_standing(|standing| {
-            standing.changed = sequence;
-            standing.lifetime_failures = failures.into_values().fold(0, u32::saturating_add);
+        self.update_sync_state(|sync_state| {
+            sync_state.changed = sequence;
+            sync_state.lifetime_failures = failures.into_values().fold(0, u32::saturating_add);
             // So that the bundle too names format 2 to an earlier release.
-            standing.bundle_changes = 1;
+            sync_state.bundle_changes = 1;
         })
     }
 }

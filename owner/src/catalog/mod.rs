@@ -11,7 +11,7 @@ mod lost;
 mod migrate;
 mod objects;
 mod schema;
-mod standing;
+mod sync_state;
 mod table;
 mod uploads;
 

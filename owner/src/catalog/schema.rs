@@ -43,7 +43,7 @@ pub const LOOSE: Table<BlockId, ()> = Table::new(15);
 /// Heads that hold an entry which the catalog no longer has, or has under another name. A recovery
 /// would bring that entry back, so each is written again as soon as it can be read.
 pub const STALE: Table<BlockId, ()> = Table::new(16);
-pub const STANDING: Table<(), Standing> = Table::new(17);
+pub const SYNC_STATE: Table<(), HostSyncState> = Table::new(17);
 /// The ciphertexts that have failed to open, so that each is counted once.
 pub const FAILED: Table<Fingerprint, ()> = Table::new(18);
 /// The open uploads of each name, oldest first.
@@ -72,7 +72,7 @@ pub struct Totals {
 
 /// How the owner stands with its host.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct HostSyncState {
     /// The sequence number of the last change of heads.
     pub changed: u64,
     /// The last such change that the host is known to have settled.

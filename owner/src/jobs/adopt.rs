@@ -13,7 +13,7 @@ use super::{
     survey::{fault_in, locate},
 };
 use crate::{
-    blocks::{Allowance, Patience, Reading},
+    blocks::{Allowance, Retry, Reading},
     catalog::{CatalogError, Change, INDEX_POSITIONS, ObjectRecord},
     objects::{is_loose, record_of},
     records::{BlockRef, Content, Entry, Fault, Head, Index, VersionId},
@@ -134,7 +134,7 @@ impl<'a> Extents<'a> {
         self.count += placed.len() as u64;
 
         let names: Vec<BlockName> = placed.iter().map(|(_, block)| block.name).collect();
-        let states = locate(self.jobs, &names, Patience::UnderWay).await?;
+        let states = locate(self.jobs, &names, Retry::UntilTimeout).await?;
         let keyring = self.jobs.keyring.get();
         let scheme = keyring.keys.spec().scheme().latest();
         let extent = |(n, (position, block)): (usize, (u64, BlockRef))| {
@@ -223,7 +223,7 @@ impl FoundHead {
         for (name, mut object) in self.objects {
             let (sequence, date) = (object.sequence, object.description.modified.0);
             change.advance_sequence(sequence)?;
-            change.update_standing(|it| it.latest_date = it.latest_date.max(date))?;
+            change.update_sync_state(|it| it.latest_date = it.latest_date.max(date))?;
             if let Some(given) = choose_name(change, &name, &mut object, precedence, &mut adopted)?
             {
                 unchanged += usize::from(given == name && object.sequence == sequence);

@@ -7,7 +7,7 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::{control::Control, error::Result};
 use crate::{
-    blocks::{Blocks, Patience},
+    blocks::{Blocks, Retry},
     catalog::Catalog,
     host::{self, Host},
     keys::SharedKeyring,
@@ -20,7 +20,7 @@ pub struct Tuning {
     /// Bytes of plaintext in each new data block.
     pub block_size: usize,
     /// How long work that is under way waits for a host that has gone away.
-    pub host_patience: Duration,
+    pub host_timeout: Duration,
     /// How long a small object that was stored alone may wait to be packed with others.
     pub pack_after: Duration,
 }
@@ -29,7 +29,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             block_size: MAX_PLAINTEXT_LEN,
-            host_patience: Duration::from_secs(60),
+            host_timeout: Duration::from_secs(60),
             pack_after: Duration::from_secs(45),
         }
     }
@@ -58,7 +58,7 @@ impl Jobs {
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
         let catalog = Arc::new(catalog);
-        let blocks = Blocks::open(keyring.clone(), catalog.clone(), host, tuning.host_patience)?;
+        let blocks = Blocks::open(keyring.clone(), catalog.clone(), host, tuning.host_timeout)?;
         let objects = Objects::new(
             keyring.clone(),
             catalog.clone(),
@@ -85,7 +85,7 @@ impl Jobs {
         &self.keyring
     }
 
-    pub async fn hold_keys(&self) -> KeyTurn<'_> {
+    pub async fn lock_key_changes(&self) -> KeyTurn<'_> {
         self.key_changes.lock().await
     }
 
@@ -108,12 +108,12 @@ impl Jobs {
         self.blocks.link().host()
     }
 
-    /// Makes a call to the host, and waits for one that is away as `patience` says.
+    /// Makes a call to the host, and waits for one that is away as `retry` says.
     pub(super) async fn call<T, F: Future<Output = host::Result<T>>>(
         &self,
-        patience: Patience,
+        retry: Retry,
         call: impl FnMut() -> F,
     ) -> host::Result<T> {
-        self.blocks.link().patiently(patience, call).await
+        self.blocks.link().retrying(retry, call).await
     }
 }

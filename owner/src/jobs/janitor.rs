@@ -35,7 +35,7 @@ async fn keep_tidy(jobs: &Jobs) {
         match tidy(jobs).await {
             Ok(()) => {
                 pause = PAUSE;
-                jobs.blocks.until_untidy().await;
+                jobs.blocks.until_gc_is_due().await;
             }
             Err(error) => {
                 if pause == PAUSE {
@@ -52,7 +52,7 @@ async fn keep_packing(jobs: &Jobs) {
     loop {
         sleep(jobs.tuning.pack_after).await;
         let packed = async {
-            rewrite_stale_heads(jobs, Retry::Absent).await?;
+            rewrite_stale_heads(jobs, Recheck::Absent).await?;
             pack(jobs).await
         };
         if let Err(error) = packed.await {
@@ -79,7 +79,7 @@ async fn keep_expiring(jobs: &Jobs) {
 
 pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
     jobs.blocks.collector().collect().await?;
-    rewrite_stale_heads(jobs, Retry::None).await?;
+    rewrite_stale_heads(jobs, Recheck::None).await?;
     match renew_bundle(jobs).await {
         // Both last until an admin acts, and `status` or `rotate` tells of them.
         Err(JobError::Blocks(BlockError::HostWentBack | BlockError::HostTooOld)) => Ok(()),
@@ -89,7 +89,7 @@ pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
 
 /// Which of the heads that are marked as faulty to try all the same.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Retry {
+pub(super) enum Recheck {
     None,
     /// Those that were missing or unreadable, and may be back.
     Absent,
@@ -101,19 +101,19 @@ type HeadList = fn(&Snapshot, Option<BlockId>, usize) -> Result<Vec<BlockId>, Ca
 fn next_heads(
     jobs: &Jobs,
     list: HeadList,
-    retry: Retry,
+    recheck: Recheck,
     last: &mut Option<BlockId>,
 ) -> Result<Vec<BlockId>> {
     Ok(jobs.catalog.read(|view| {
         let mut heads = Vec::new();
         // A host that has gone back stays as it is, as far as it can, until an admin has chosen.
         while heads.len() < MAX_HEADS_READ
-            && view.standing()?.rollback.is_none()
+            && view.sync_state()?.rollback.is_none()
             && let Some(id) = list(view, *last, 1)?.pop()
         {
             *last = Some(id);
             let may_be_back = |fault| {
-                retry == Retry::Absent && matches!(fault, Fault::Missing | Fault::Unreadable)
+                recheck == Recheck::Absent && matches!(fault, Fault::Missing | Fault::Unreadable)
             };
             if view.fault_of(VersionId(id.0))?.is_none_or(may_be_back) {
                 heads.push(id);
@@ -124,10 +124,10 @@ fn next_heads(
 }
 
 /// Writes again the heads that hold entries which the catalog no longer has.
-pub(super) async fn rewrite_stale_heads(jobs: &Jobs, retry: Retry) -> Result<()> {
+pub(super) async fn rewrite_stale_heads(jobs: &Jobs, recheck: Recheck) -> Result<()> {
     let mut last = None;
     loop {
-        let heads = next_heads(jobs, Snapshot::stale_heads, retry, &mut last)?;
+        let heads = next_heads(jobs, Snapshot::stale_heads, recheck, &mut last)?;
         if heads.is_empty() {
             return Ok(());
         }
@@ -140,7 +140,7 @@ pub(super) async fn pack(jobs: &Jobs) -> Result<()> {
     for _ in 0..PACKING_PASSES {
         let mut last = None;
         loop {
-            let heads = next_heads(jobs, Snapshot::loose_heads, Retry::None, &mut last)?;
+            let heads = next_heads(jobs, Snapshot::loose_heads, Recheck::None, &mut last)?;
             if heads.len() < 2 {
                 break;
             }
@@ -155,11 +155,11 @@ pub(super) async fn pack(jobs: &Jobs) -> Result<()> {
 /// Drops the retained keys that no block needs, and brings the host's bundle up to date. A rotation
 /// under way does both when it finishes.
 async fn renew_bundle(jobs: &Jobs) -> Result<()> {
-    let _turn = jobs.hold_keys().await;
+    let _turn = jobs.lock_key_changes().await;
     let mut keyring = Keyring::clone(&jobs.keyring.get());
     let (needed, changes) = jobs
         .catalog
-        .read(|view| Ok((view.needed()?, view.standing()?.bundle_changes)))?;
+        .read(|view| Ok((view.needed()?, view.sync_state()?.bundle_changes)))?;
     let has_dropped = keyring.keys.release_keys(&needed);
     if keyring.pending.is_some() || !(has_dropped || changes > 0) {
         return Ok(());
@@ -179,7 +179,7 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
     if changes > 0 {
         let published = jobs.catalog.write(move |change| {
             change
-                .update_standing(|it| it.bundle_changes = it.bundle_changes.saturating_sub(changes))
+                .update_sync_state(|it| it.bundle_changes = it.bundle_changes.saturating_sub(changes))
         });
         published.await?;
     }

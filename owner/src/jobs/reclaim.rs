@@ -18,7 +18,7 @@ use super::{
     survey::{Listing, locate},
 };
 use crate::{
-    blocks::{Allowance, Patience, Reading},
+    blocks::{Allowance, Retry, Reading},
     catalog::{CatalogError, Change, Holder},
     failure::Failure,
     records::{Content, Entry, Fault, VersionId},
@@ -110,7 +110,7 @@ impl Reclaimer<'_> {
     }
 
     async fn adopt_lost(&mut self, name: BlockName) -> Result<()> {
-        match locate(self.jobs, &[name], Patience::UnderWay)
+        match locate(self.jobs, &[name], Retry::UntilTimeout)
             .await?
             .as_deref()
         {
@@ -125,7 +125,7 @@ impl Reclaimer<'_> {
     async fn adopt(&mut self, state: BlockState, scope: Option<Scope>) -> Result<()> {
         let jobs = self.jobs;
         // The keys that open it must stay until the catalog says that they are needed.
-        let _keys = jobs.hold_keys().await;
+        let _keys = jobs.lock_key_changes().await;
         let (mut head, entries) = match adopt::open_head(jobs, state, self.allowance).await? {
             Reading::Sound(found) => found,
             // Its file may not have been put back yet, or its keys may be in the host's bundle alone.
@@ -162,7 +162,7 @@ impl Reclaimer<'_> {
     /// Tries the indexes of a version again, for a recovery that could not open one of them.
     async fn list_again(&mut self, version: VersionId) -> Result<()> {
         let jobs = self.jobs;
-        let _keys = jobs.hold_keys().await;
+        let _keys = jobs.lock_key_changes().await;
         let found = jobs.catalog.read(|view| {
             let object = view
                 .name_of(version)?

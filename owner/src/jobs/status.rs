@@ -35,7 +35,7 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
                 .any(|key| budget.ensure_unspent(key.name).is_err()),
             lifetime_failures: budget.lifetime_failures(),
             lifetime_failure_ceiling: budget.lifetime_ceiling(),
-            host_went_back: view.standing()?.rollback.is_some()
+            host_went_back: view.sync_state()?.rollback.is_some()
                 || matches!(host, Err(BlockError::HostBehind { .. })),
             vector_path: keyroll_crypto::vector_path().into(),
             host: HostStatus {

@@ -19,11 +19,11 @@ use super::{
     survey::{self, Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
 };
 use crate::{
-    blocks::{Allowance, Patience, ReadMode},
+    blocks::{Allowance, Retry, ReadMode},
     failure::Stopping,
 };
 
-const MODE: ReadMode = ReadMode::new(Allowance::Ordinary, Patience::UnderWay);
+const MODE: ReadMode = ReadMode::new(Allowance::Ordinary, Retry::UntilTimeout);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Task {
@@ -146,7 +146,7 @@ impl Verification<'_> {
                 continue;
             }
             // One that was deleted since the listing is gone from both sides.
-            let states = survey::locate(self.jobs, &names, Patience::UnderWay).await?;
+            let states = survey::locate(self.jobs, &names, Retry::UntilTimeout).await?;
             let present = states.map_or(names.len(), |states| states.iter().flatten().count());
             self.summary.unknown_heads += present as u64;
         }
@@ -180,7 +180,7 @@ impl Verification<'_> {
             jobs.blocks.collector().settle().await?;
         }
         jobs.blocks.link().accept_rollback().await?;
-        janitor::rewrite_stale_heads(jobs, janitor::Retry::Absent).await?;
+        janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await?;
         jobs.control.ask();
         jobs.blocks.wake_janitor();
         Ok(())

@@ -315,7 +315,7 @@ impl Committer {
     /// A description that is dated now.
     fn describe(&self, etag: [u8; 16], attributes: Attributes) -> Result<Description> {
         let modified = Timestamp::now();
-        let latest = Timestamp(self.catalog.read(|view| view.standing())?.latest_date);
+        let latest = Timestamp(self.catalog.read(|view| view.sync_state())?.latest_date);
         let clock_had_reached = (latest.system_time() > modified.system_time()).then_some(latest);
         Ok(Description {
             etag,

@@ -11,7 +11,7 @@ use super::{
     object::Object,
 };
 use crate::{
-    blocks::{Allowance, Blocks, Patience, ReadMode},
+    blocks::{Allowance, Blocks, Retry, ReadMode},
     catalog::{Catalog, CatalogError, Listed},
     keys::SharedKeyring,
     records::{Entry, Fault, Head},
@@ -133,7 +133,7 @@ impl Heads {
             let Some(record) = self.catalog.read(|view| view.head(id))? else {
                 return Ok(Err(Fault::Missing));
             };
-            let mode = ReadMode::new(Allowance::Ordinary, Patience::None);
+            let mode = ReadMode::new(Allowance::Ordinary, Retry::Never);
             let opened = match self.blocks.reader().read(&record, mode).await?.sound() {
                 Ok(opened) => opened,
                 Err(fault) => return Ok(Err(fault)),

@@ -1,4 +1,4 @@
-//! The limits on names and attributes, which hold whichever door an object comes through.
+//! The limits on names and attributes, which hold whichever API an object comes through.
 
 use keyroll_proto::limits::*;
 

@@ -1,7 +1,7 @@
 //! Objects: named, immutable versions, each an entry in a head and the data blocks that it lists.
 //!
-//! Both doors work through [`Objects`]. A write has two steps: its bytes are staged, and once the
-//! door has checked them they are published. This layer knows neither HTTP nor epochs.
+//! Both APIs work through [`Objects`]. A write has two steps: its bytes are staged, and once the
+//! API has checked them they are published. This layer knows neither HTTP nor epochs.
 
 mod commit;
 mod error;
@@ -39,7 +39,7 @@ use self::{
 };
 pub use crate::catalog::{ChecksumPlan, Listed, UploadId, UploadRecord};
 use crate::{
-    blocks::{Blocks, Patience},
+    blocks::{Blocks, Retry},
     catalog::{Catalog, ObjectRecord},
     keys::SharedKeyring,
     records::{Attributes, Digests, Fault, PartSummary},
@@ -181,7 +181,7 @@ impl Objects {
         let etag = commit::etag_of_upload(id);
         let object = self.stat(name)?.filter(|it| it.description.etag == etag);
         if object.is_some() {
-            self.settle(Patience::None, []).await?;
+            self.settle(Retry::Never, []).await?;
         }
         Ok(object)
     }
@@ -271,11 +271,11 @@ impl Objects {
     }
 
     async fn apply(&self, request: Arc<Request>) -> Result<Outcome> {
-        let patience = match &request.action {
+        let retry = match &request.action {
             Action::Put { staged, .. } | Action::Renew { staged, .. } if staged.blocks() > 0 => {
-                Patience::UnderWay
+                Retry::UntilTimeout
             }
-            _ => Patience::None,
+            _ => Retry::Never,
         };
         // A round that fails for want of the host has changed nothing.
         let submit = || async {
@@ -284,9 +284,9 @@ impl Objects {
                 .await
                 .remove(0)
         };
-        let outcome = self.blocks.link().patiently(patience, submit).await?;
+        let outcome = self.blocks.link().retrying(retry, submit).await?;
         drop(request);
-        self.settle(patience, [&outcome]).await?;
+        self.settle(retry, [&outcome]).await?;
         Ok(outcome)
     }
 
@@ -298,7 +298,7 @@ impl Objects {
         };
         let outcomes: Vec<_> = requests.into_iter().map(outcome).collect();
         let settled = match outcomes.iter().any(Result::is_ok) {
-            true => self.settle(Patience::None, outcomes.iter().flatten()).await,
+            true => self.settle(Retry::Never, outcomes.iter().flatten()).await,
             false => Ok(()),
         };
         let acknowledge = |outcome: Result<_>| outcome.and_then(|it| settled.clone().map(|()| it));
@@ -308,7 +308,7 @@ impl Objects {
     /// Settles changes, and frees at once what it can of the versions that they replaced.
     async fn settle(
         &self,
-        patience: Patience,
+        retry: Retry,
         outcomes: impl IntoIterator<Item = &Outcome>,
     ) -> Result<()> {
         let collector = self.blocks.collector();
@@ -319,7 +319,7 @@ impl Objects {
         let versions: Vec<_> = with_data.map(Object::version).collect();
         self.blocks
             .link()
-            .patiently(patience, || collector.settle())
+            .retrying(retry, || collector.settle())
             .await?;
         if !versions.is_empty() {
             // The change is complete without this, and the janitor tries again.

@@ -12,7 +12,7 @@ use super::{
     object::Object,
 };
 use crate::{
-    blocks::{Allowance, Blocks, Lease, Memory, Patience, ReadMode, Room, Window},
+    blocks::{Allowance, Blocks, Lease, Memory, Retry, ReadMode, Room, Window},
     catalog::{Catalog, CatalogError},
     failure::{Stopping, joined},
     records::{Content, Fault, PartSummary},
@@ -145,7 +145,7 @@ impl Reader {
     }
 
     /// Starts on the block that holds `offset`, and moves `offset` past it.
-    fn fetch(self: &Arc<Self>, offset: &mut u64, room: Room, patience: Patience) -> Result<Fetch> {
+    fn fetch(self: &Arc<Self>, offset: &mut u64, room: Room, retry: Retry) -> Result<Fetch> {
         let extent = self
             .catalog
             .read(|view| view.extent_at(self.object.version, *offset))?;
@@ -155,7 +155,7 @@ impl Reader {
         let task = tokio::spawn(async move {
             let started = Instant::now();
             let read = async {
-                let mode = ReadMode::new(Allowance::Ordinary, patience);
+                let mode = ReadMode::new(Allowance::Ordinary, retry);
                 let reading = this.blocks.reader().read(&record, mode).await?.sound();
                 Ok(reading.map_err(|fault| this.damaged(fault))?.plaintext)
             };
@@ -173,18 +173,18 @@ impl Reader {
                 Some(next) => next,
                 None if chunks.reserve().await.is_err() => break,
                 None => {
-                    let patience = if sent == range.start {
-                        Patience::None
+                    let retry = if sent == range.start {
+                        Retry::Never
                     } else {
-                        Patience::UnderWay
+                        Retry::UntilTimeout
                     };
-                    self.fetch(&mut requested, memory.acquire().await, patience)?
+                    self.fetch(&mut requested, memory.acquire().await, retry)?
                 }
             };
             while requested < end
                 && ahead.0.len() + 1 < window.size()
                 && let Some(room) = memory.try_acquire()
-                && let Ok(fetch) = self.fetch(&mut requested, room, Patience::UnderWay)
+                && let Ok(fetch) = self.fetch(&mut requested, room, Retry::UntilTimeout)
             {
                 ahead.0.push_back(fetch);
             }

@@ -156,7 +156,7 @@ impl Uploads {
         let catalog = self.catalog.clone();
         self.finish_holding((lock, staged), async move {
             // No key changes meanwhile, so the root is still there when the catalog asks for it.
-            let _barrier = blocks.writer().hold_keys().await;
+            let _barrier = blocks.writer().pin_write_key().await;
             let keys = &keyring.get().keys;
             let digests = seal(&digests, [version.0, id], keys.newest().name.epoch, keys);
             let part = PartRecord {

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{Count, Marks},
+    store::{Count, Watermarks},
 };
 
 /// What decodes must survive being used, and being written and read again.
@@ -50,7 +50,7 @@ pub fn seeds(genesis: &Genesis) -> [Vec<u8>; 4] {
         id: BucketId::random(),
         revision: 1,
         unfinished: false,
-        marks: Marks::default(),
+        watermarks: Watermarks::default(),
         deleting: [name.id].into(),
         recovered_owners: vec![genesis.owner],
         proposed_owner: Some(genesis.kit),

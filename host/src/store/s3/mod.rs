@@ -44,7 +44,7 @@ use self::{
     bucket::Bucket, coordinator::SweepCoordinator, record::StateRecord, state_cache::StateCache,
 };
 use super::{
-    Admit, Change, CopiedBlock, Count, Marks, NewBlock, Result, SetAside, Store, Update, Usage,
+    Admit, Change, CopiedBlock, Count, Watermarks, NewBlock, Result, SetAside, Store, Update, Usage,
 };
 use crate::state::State;
 
@@ -113,17 +113,17 @@ impl S3Store {
         self.closed.cancel();
     }
 
-    /// Grows with each change of the state or the marks.
+    /// Grows with each change of the state or the watermarks.
     pub fn revision(&self) -> Result<u64> {
         Ok(self.run(self.cache.fresh())?.revision)
     }
 
     /// Lets hosts serve what `host copy` has written.
-    pub fn finish_copy(&self, state: &Arc<State>, marks: Marks) -> Result<()> {
+    pub fn finish_copy(&self, state: &Arc<State>, watermarks: Watermarks) -> Result<()> {
         self.run(self.cache.update(async |before: &StateRecord| {
             let mut record = before.clone();
             if before.unfinished {
-                (record.state, record.marks, record.unfinished) = (state.clone(), marks, false);
+                (record.state, record.watermarks, record.unfinished) = (state.clone(), watermarks, false);
             }
             Ok(record)
         }))
@@ -155,7 +155,7 @@ impl S3Store {
         let (swept, unswept): (Count, Count) = counts.unwrap_or_default();
         Ok(Usage {
             state: record.state,
-            marks: record.marks,
+            watermarks: record.watermarks,
             swept,
             unswept,
             free_bytes: None,

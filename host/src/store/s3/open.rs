@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Error,
     state::State,
-    store::{Marks, Result},
+    store::{Watermarks, Result},
 };
 
 /// A place in a bucket that may hold a store. Its calls block, and need a runtime's handle on their thread.
@@ -49,9 +49,9 @@ impl Prefix {
         self.bucket.url.clone()
     }
 
-    pub fn store(&self) -> Option<(&State, Marks)> {
+    pub fn store(&self) -> Option<(&State, Watermarks)> {
         let record = &self.seen.as_ref()?.record;
-        Some((&record.state, record.marks))
+        Some((&record.state, record.watermarks))
     }
 
     pub fn is_unfinished(&self) -> bool {
@@ -73,13 +73,13 @@ impl Prefix {
     }
 
     /// Another process may be first, so the caller checks [`Self::store`] again.
-    pub fn create(&mut self, state: &State, marks: Marks, unfinished: bool) -> Result<()> {
+    pub fn create(&mut self, state: &State, watermarks: Watermarks, unfinished: bool) -> Result<()> {
         self.require_features()?;
         let record = StateRecord {
             id: BucketId::random(),
             revision: 0,
             unfinished,
-            marks,
+            watermarks,
             deleting: Arc::default(),
             recovered_owners: Vec::new(),
             proposed_owner: None,

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 use super::layout::older_envelope;
 use crate::{
     state::State,
-    store::{Marks, sled::state_file},
+    store::{Watermarks, disk::state_file},
 };
 
 /// Its version stands for the layout of the whole prefix.
@@ -35,7 +35,7 @@ pub struct StateRecord {
     pub revision: u64,
     /// `host copy` is still filling the prefix, and no host may serve it.
     pub unfinished: bool,
-    pub marks: Marks,
+    pub watermarks: Watermarks,
     /// The heads of the last delete that was admitted. Its host may have stalled before it sent it.
     pub deleting: Arc<[BlockId]>,
     /// The last owners that recoveries have named, so that a late repeat brings none of them back.
@@ -98,8 +98,8 @@ impl StateRecord {
                 id: self.id,
                 revision: self.revision,
                 unfinished: self.unfinished,
-                sequence: self.marks.sequence,
-                fence: self.marks.fence,
+                sequence: self.watermarks.sequence,
+                fence: self.watermarks.fence,
                 deleting: self.deleting.to_vec(),
                 recovered_owners: self.recovered_owners.clone(),
                 state: state_file::encode(&self.state).into(),
@@ -126,7 +126,7 @@ impl StateRecord {
             id: v1.id,
             revision: v1.revision,
             unfinished: v1.unfinished,
-            marks: Marks {
+            watermarks: Watermarks {
                 sequence: v1.sequence,
                 fence: v1.fence,
             },

@@ -68,7 +68,7 @@ impl S3Store {
     ) -> Result<()> {
         // An approved token stays right for its blocks, so this state need not be fresh.
         let last = self.cache.last();
-        admit(&last.state, last.marks)?;
+        admit(&last.state, last.watermarks)?;
         let (state, Some(rotation)) = (&last.state, &last.state.rotation) else {
             return Ok(());
         };
@@ -126,7 +126,7 @@ impl S3Store {
         admit: Admit<'_>,
     ) -> Result<()> {
         let record = self.cache.fresh().await?;
-        admit(&record.state, record.marks)?;
+        admit(&record.state, record.watermarks)?;
         // A sweep never waits for an absent object.
         let (Some(rotation), SetAside::AbsentOrUnreadable) = (&record.state.rotation, which) else {
             return Ok(());

@@ -58,7 +58,7 @@ pub async fn each<I, T, F: Future<Output = Result<T>>>(
 
 impl S3Store {
     pub(super) async fn put_blocks(&self, blocks: &[NewBlock], admit: Admit<'_>) -> Result<()> {
-        let admit = |record: StateRecord| admit(&record.state, record.marks);
+        let admit = |record: StateRecord| admit(&record.state, record.watermarks);
         let mut left: Vec<_> = blocks.iter().collect();
         left.sort_by_key(|block| block.header.name);
         left.dedup_by_key(|block| block.header.name);
@@ -149,9 +149,9 @@ impl S3Store {
         };
         let heads = ids_of(BlockKind::Head);
         let raise = async |before: &StateRecord| {
-            admit(&before.state, before.marks)?;
+            admit(&before.state, before.watermarks)?;
             let mut record = before.clone();
-            record.marks = before.marks.settled(settle);
+            record.watermarks = before.watermarks.settled(settle);
             // No recovery lists an unfinished copy.
             if !before.unfinished {
                 self.complete_last_delete(before).await?;

@@ -37,7 +37,7 @@ type Result<T> = std::result::Result<T, BackupError>;
 
 const PAGE_LEN: usize = 4096;
 /// A source has made its own attempts by the time that it fails.
-const PATIENCE: Duration = Duration::from_secs(2);
+const HOST_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A backup whose keys are open, and whose blocks have not been looked at.
 pub struct UnlockedBackup {
@@ -101,7 +101,7 @@ impl UnlockedBackup {
         let catalog = scratch_catalog(self.store())?;
         let shelf = Arc::new(Shelf::open(self.source).await?);
         let tuning = Tuning {
-            host_patience: PATIENCE,
+            host_timeout: HOST_TIMEOUT,
             ..Tuning::default()
         };
         let keyring = SharedKeyring::new(None, self.keyring);

@@ -132,7 +132,7 @@ pub async fn recover(
     };
     jobs.blocks.reader().budget().grant_overdraft();
     jobs.blocks.collector().settle().await?;
-    if let Err(error) = janitor::rewrite_stale_heads(&jobs, janitor::Retry::Absent).await {
+    if let Err(error) = janitor::rewrite_stale_heads(&jobs, janitor::Recheck::Absent).await {
         tracing::warn!("second copies of some objects are removed later: {error}");
     }
     durable::replace(&dir.join(RECOVERED_MARKER), b"")?;
@@ -194,7 +194,7 @@ impl EarlierAttempt {
                 Ok(Self {
                     failures: view.failures()?.into_iter().collect(),
                     ciphertexts: view.failed_ciphertexts()?,
-                    lifetime_failures: view.standing()?.lifetime_failures,
+                    lifetime_failures: view.sync_state()?.lifetime_failures,
                 })
             })
         });
@@ -230,7 +230,7 @@ async fn inherit(
     let failures = [&lost.failures[..], &earlier.failures].concat();
     let inherited = catalog.write(move |change| {
         change.inherit_failures(failures, &earlier.ciphertexts)?;
-        change.update_standing(|it| {
+        change.update_sync_state(|it| {
             (it.lifetime_failures, it.allowed_failures) = (lifetime, ceiling)
         })?;
         change.advance_sequence(sequence)

@@ -13,7 +13,7 @@ use keyroll_runtime::crash;
 
 use super::waiting::through_outages;
 use crate::{
-    blocks::{Allowance, BlockError, Patience, ReadMode, cipher},
+    blocks::{Allowance, BlockError, Retry, ReadMode, cipher},
     catalog::BlockRecord,
     jobs::{
         context::Jobs,
@@ -28,7 +28,7 @@ const BLOCKS_PER_RANGE: usize = 256;
 const RANGES_AT_ONCE: usize = 16;
 const RANGES_PER_PAGE: usize = 64;
 /// The rotation does its own waiting, and says so.
-pub const MODE: ReadMode = ReadMode::new(Allowance::Rotation, Patience::None);
+pub const MODE: ReadMode = ReadMode::new(Allowance::Rotation, Retry::Never);
 
 /// Only [`verify`] makes one, and the old key is destroyed only against one.
 pub struct RotationVerified {

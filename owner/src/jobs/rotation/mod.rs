@@ -72,7 +72,7 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
         let refreshed = refresh::refresh(jobs).await?;
         jobs.control.enter(RotationStep::Finish);
         waiting::through_outages(jobs, || clean_up(jobs)).await?;
-        let turn = jobs.hold_keys().await;
+        let turn = jobs.lock_key_changes().await;
         // An admin who joined meanwhile may have asked for more than was done.
         if amendments == jobs.control.amendments() {
             return finish::finish(jobs, &turn, verified, refreshed).await;
@@ -82,7 +82,7 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
 
 /// Removes what is deleted or replaced, so that it gets no new key and keeps no old one.
 async fn clean_up(jobs: &Jobs) -> Result<()> {
-    waiting::leave_for_next_time(janitor::rewrite_stale_heads(jobs, janitor::Retry::Absent).await)?;
+    waiting::leave_for_next_time(janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await)?;
     Ok(jobs.blocks.collector().collect().await?)
 }
 
@@ -96,7 +96,7 @@ async fn prepare(jobs: &Jobs) -> Result<()> {
     mend::confirm_losses(jobs, Allowance::Rotation).await?;
     clean_up(jobs).await?;
 
-    let _turn = jobs.hold_keys().await;
+    let _turn = jobs.lock_key_changes().await;
     clear_the_way(jobs).await?;
     let _barrier = jobs.blocks.writer().hold_writes().await;
     let prepared = jobs

@@ -55,7 +55,7 @@ pub async fn request(
     }
     drop(keyring);
 
-    let _turn = jobs.hold_keys().await;
+    let _turn = jobs.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if new_kit.is_some()
         && keyring
@@ -124,7 +124,7 @@ async fn allow_failures(jobs: &Jobs, ceiling: u64) -> Result<()> {
     };
     let ceiling = ceiling.ok_or_else(out_of_range)?;
     let stored = jobs.catalog.write(move |change| {
-        change.update_standing(|it| {
+        change.update_sync_state(|it| {
             (it.allowed_failures, it.bundle_changes) =
                 (ceiling, it.bundle_changes.saturating_add(1))
         })
@@ -138,7 +138,7 @@ async fn allow_failures(jobs: &Jobs, ceiling: u64) -> Result<()> {
 ///
 /// No admin has looked at the host, so it grants no overdraft and leaves a spent key alone.
 pub async fn request_unattended(jobs: &Jobs, epoch: u64, requested_by: &str) -> Result<bool> {
-    let _turn = jobs.hold_keys().await;
+    let _turn = jobs.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if keyring.last_due_epoch() >= epoch {
         return Ok(false);

@@ -7,7 +7,7 @@ use keyroll_crypto::SchemeKind;
 use keyroll_proto::{host_api::BlockState, ids::BlockName, problem::Code};
 
 use crate::{
-    blocks::{Patience, ReadMode, cipher},
+    blocks::{Retry, ReadMode, cipher},
     catalog::BlockRecord,
     failure::joined,
     jobs::{context::Jobs, error::Result},
@@ -75,9 +75,9 @@ fn is_needed(jobs: &Jobs, record: &BlockRecord) -> Result<bool> {
 pub async fn locate(
     jobs: &Jobs,
     names: &[BlockName],
-    patience: Patience,
+    retry: Retry,
 ) -> Result<Option<Vec<Option<BlockState>>>> {
-    match jobs.call(patience, || jobs.host().locate(names)).await {
+    match jobs.call(retry, || jobs.host().locate(names)).await {
         Err(error) if error.code() == Code::Unreadable => Ok(None),
         states => Ok(Some(states?)),
     }
@@ -118,7 +118,7 @@ pub async fn locate_blocks(
     let (settled, scheme) = (keyring.epoch(), keyring.keys.spec().scheme().latest());
     drop(keyring);
     let names: Vec<_> = records.iter().map(|record| record.block.name).collect();
-    let Some(states) = locate(jobs, &names, mode.patience).await? else {
+    let Some(states) = locate(jobs, &names, mode.retry).await? else {
         return open_blocks(jobs, records.to_vec(), mode).await;
     };
     let (mut findings, mut marks) = (Vec::new(), Vec::new());

@@ -5,7 +5,7 @@ use keyroll_proto::{host_api::BlockState, ids::BlockName, problem::Code};
 
 use super::look::locate;
 use crate::{
-    blocks::{Allowance, Patience, ReadMode},
+    blocks::{Allowance, Retry, ReadMode},
     catalog::Holder,
     failure::Failure,
     jobs::{context::Jobs, error::Result},
@@ -51,7 +51,7 @@ async fn states_of(
     let names: Vec<_> = page.iter().map(|(_, name, _)| *name).collect();
     let states = match names.is_empty() {
         true => None,
-        false => locate(jobs, &names, Patience::UnderWay).await?,
+        false => locate(jobs, &names, Retry::UntilTimeout).await?,
     };
     Ok(states.unwrap_or_else(|| vec![None; names.len()]))
 }
@@ -153,7 +153,7 @@ async fn recheck(
     let mode = ReadMode {
         allowance,
         retry_unopenable: true,
-        patience: Patience::UnderWay,
+        retry: Retry::UntilTimeout,
     };
     let room = jobs.blocks.memory().acquire().await;
     let key = match jobs
@@ -172,7 +172,7 @@ async fn recheck(
     };
     drop(room);
     // A rotation that began after this check would have to check the block itself.
-    let barrier = jobs.blocks.writer().hold_keys().await;
+    let barrier = jobs.blocks.writer().pin_write_key().await;
     let keyring = jobs.keyring.get();
     if key == keyring.keys.newest().name && state.is_some_and(|state| !state.quarantined) {
         jobs.catalog

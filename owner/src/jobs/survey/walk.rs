@@ -9,7 +9,7 @@ use keyroll_proto::{
 };
 
 use crate::{
-    blocks::Patience,
+    blocks::Retry,
     catalog::BlockRecord,
     jobs::{
         context::Jobs,
@@ -109,7 +109,7 @@ impl<'a> Listing<'a> {
     pub async fn next_unknown(&mut self, kind: BlockKind) -> Result<Option<Vec<BlockState>>> {
         let (jobs, last) = (self.jobs, self.last);
         let mut page = jobs
-            .call(Patience::UnderWay, || {
+            .call(Retry::UntilTimeout, || {
                 jobs.host().list(last, MAX_BLOCKS_PER_CALL)
             })
             .await?;

@@ -1,0 +1,160 @@
+//! Changes of state, among them the two that open and close an epoch.
+
+use std::sync::Arc;
+
+use keyroll_proto::problem::{Code, Problem};
+
+use super::{
+    DiskStore,
+    epoch::Epoch,
+    record::{Tally, Totals},
+    state_file,
+    survey::{Site, Survey, Surveyed},
+    view::{Swept, View},
+};
+use crate::{
+    state::State,
+    store::{Change, Result},
+    sync::lock,
+};
+
+impl DiskStore {
+    pub(super) fn change_state(&self, change: Change) -> Result<()> {
+        self.require_writable()?;
+        let _changing = lock(&self.changing);
+        let (replaced, swept) = self.replace_state(change)?;
+        // This may be the last handle on the old epoch, which then closes with the gate open again.
+        drop(replaced);
+        let view = self.view();
+        match view.state.rotation {
+            Some(_) => Ok(state_file::write_copy(&view.dir, &view.state)?),
+            None => {
+                // What stays may only have failed to read once.
+                if self.clear_up(swept.as_ref())? && swept.is_some() && self.clear_up(None)? {
+                    tracing::warn!(
+                        "the old epoch's folder stays, with bytes that did not read or that no \
+                         record accounts for: the host keeps trying to empty it"
+                    );
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Removes a token and the epochs that the state does not name, and returns whether one stays.
+    /// The caller holds `changing`.
+    pub(super) fn clear_up(&self, swept: Option<&Swept>) -> Result<bool> {
+        let view = self.view();
+        self.chores.leftovers.set(true);
+        state_file::remove_leftovers(&view.dir, &view.state)?;
+        state_file::write_copy(&view.dir, &view.state)?;
+
+        let mut survey = Survey::new(self, &view);
+        let gate = self.share_gate();
+        let stays = survey.retire_epochs(swept);
+        drop(gate);
+        if survey.recorded > 0 {
+            let _gate = self.close_gate();
+            self.recount_after(&survey)?;
+        }
+        let stays = stays?;
+        self.chores.leftovers.set(stays);
+        match survey.unproven {
+            // The caller must not be told that the old epoch is gone.
+            Some(error) => Err(error.into()),
+            None => Ok(stays),
+        }
+    }
+
+    /// Returns the view that was replaced, and for the end of a rotation the proof that it may end.
+    fn replace_state(&self, change: Change) -> Result<(View, Option<Swept>)> {
+        let _gate = self.close_gate();
+        let before = self.view();
+        let next = change(State::clone(&before.state))?;
+        before.current.database.check()?;
+        let digest = |state: &State| state.rotation.as_ref().map(|rotation| rotation.digest);
+        let new_token = digest(&next) != digest(&before.state);
+        let new_state = state_file::encode(&next) != state_file::encode(&before.state);
+        if !new_token && !new_state {
+            return Ok((before, None));
+        }
+        self.space.require_floor()?;
+
+        let mut after = View {
+            state: Arc::new(next),
+            ..before.clone()
+        };
+        let mut swept = None;
+        match (&before.old, &after.state.rotation) {
+            (None, Some(_)) => {
+                self.require_no_backup()?;
+                // An earlier call may have failed after it made the new epoch's folder.
+                let mut survey = Survey::new(self, &before);
+                let retired = survey.retire_epochs(None);
+                self.recount_after(&survey)?;
+                retired?;
+                let epoch = Epoch::create(&before.dir, after.state.key.epoch, self.watermarks())?;
+                after.old = Some(std::mem::replace(&mut after.current, Arc::new(epoch)));
+            }
+            (Some(old), None) => {
+                swept = Some(self.prove_swept(&before, old)?);
+                after.old = None;
+            }
+            _ => {}
+        }
+        if let Some(rotation) = after.state.rotation.as_ref().filter(|_| new_token) {
+            state_file::write_token(&before.dir, &rotation.token)?;
+        }
+        if let Err(error) = state_file::write(&before.dir, &after.state) {
+            // Once the file is renamed, a restart may find either state. Only a restart can tell.
+            return Err(match state_file::holds(&before.dir, &before.state) {
+                true => error.into(),
+                false => before.current.database.log.halt(error),
+            });
+        }
+        if !Arc::ptr_eq(&before.current, &after.current) {
+            *lock(&self.surveyed) = Surveyed::default();
+        }
+        let live = &mut *lock(&self.live);
+        match (&before.old, &after.old) {
+            (None, Some(_)) => {
+                live.tally = Tally {
+                    unswept: live.tally.current,
+                    ..Tally::default()
+                };
+            }
+            (Some(_), None) => {
+                (live.tally.swept, live.tally.unswept) = (Totals::default(), Totals::default());
+            }
+            _ => {}
+        }
+        live.view = after;
+        Ok((before, swept))
+    }
+
+    /// Looks at the old epoch's folder as well as at its records, which may have lost a block.
+    fn prove_swept(&self, view: &View, old: &Epoch) -> Result<Swept> {
+        let epoch = view.state.key.epoch - 1;
+        if lock(&self.live).tally.unswept.count.blocks > 0 {
+            // Spares a survey that could not succeed.
+            view.require_swept(epoch, Surveyed::default())?;
+        }
+        self.require_no_backup()?;
+        let mut survey = Survey::new(self, view);
+        let surveyed = (survey.files(&view.quarantine, Site::Quarantine))
+            .and_then(|()| survey.epoch(old, true, 0));
+        self.recount_after(&survey)?;
+        view.current.database.sync()?;
+        view.require_swept(epoch, surveyed?)
+    }
+
+    pub(super) fn require_no_backup(&self) -> Result<(), Problem> {
+        match *lock(&self.kept) {
+            None => Ok(()),
+            Some(_) => Err(Problem::new(
+                Code::Busy,
+                "a backup of the host is being taken: the rotation goes on when it ends or is stopped",
+            )),
+        }
+    }
+}

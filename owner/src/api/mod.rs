@@ -1,0 +1,10 @@
+//! The APIs: HTTP, credentials and each protocol's errors. Nothing below them names axum.
+
+mod certificate;
+mod header;
+mod logins;
+pub mod native;
+pub mod s3;
+
+pub use self::certificate::{CertificateError, OwnCertificate, Presented};
+use self::logins::FailedLogins;

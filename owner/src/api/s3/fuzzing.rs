@@ -1,0 +1,217 @@
+//! What the fuzz targets check of this API's parsers, and the inputs that they start from.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use axum::http::{Request, request::Parts};
+use bytes::Bytes;
+use keyroll_proto::secret::SecretText;
+
+use super::{
+    add_headers_of_query,
+    operations::parse_each_document,
+    routes::Operation,
+    wire::{
+        chunks::Decoder,
+        document::Document,
+        element::Element,
+        error::Result,
+        headers::attributes,
+        signature::{Claim, Verified},
+        target::{Query, Target},
+    },
+};
+
+/// The one request that [`SECRET`] has signed, from Amazon's API reference. Nothing else may pass.
+const SIGNED: &str = "GET /test.txt\nhost:examplebucket.s3.amazonaws.com\nrange:bytes=0-9\n\
+    x-amz-content-sha256:e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855\n\
+    x-amz-date:20130524T000000Z\n\
+    authorization:AWS4-HMAC-SHA256 Credential=K/20130524/us-east-1/s3/aws4_request,\
+    SignedHeaders=host;range;x-amz-content-sha256;x-amz-date,\
+    Signature=f0e8bdb87c964420e857bd35b5d6ed310bd44f0170aba48dd91039c6036bdb41";
+const SECRET: &str = "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY";
+const SIGNED_AT: Duration = Duration::from_secs(1_369_353_600);
+
+pub const SEEDS: [(&str, &str); 9] = [
+    ("s3_signature", SIGNED),
+    (
+        "s3_signature",
+        "PUT /box/a?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=K%2F20130524%2Fr%2Fs3%2Faws4_request\
+         &X-Amz-Date=20130524T000000Z&X-Amz-Expires=60&X-Amz-SignedHeaders=host&X-Amz-Signature=00\
+         &x-amz-meta-a=b&uploadId=1&partNumber=2\nhost:box.amazonaws.com\nx-amz-tagging:a=b",
+    ),
+    (
+        "s3_chunks",
+        "\u{3}5\r\nhello\r\n1\r\n!\r\n0\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n",
+    ),
+    (
+        "s3_chunks",
+        "\u{1}1;chunk-signature=00\r\na\r\n0;chunk-signature=00\r\n\r\n",
+    ),
+    (
+        "s3_xml",
+        "<Delete><Quiet>true</Quiet><Object><Key>a&amp;&#13;</Key><ETag>b</ETag></Object></Delete>",
+    ),
+    (
+        "s3_xml",
+        "<?xml version=\"1.0\"?><Tagging xmlns=\"x\"><TagSet><Tag><Key><![CDATA[a]]></Key><Value/></Tag></TagSet></Tagging>",
+    ),
+    (
+        "s3_xml",
+        "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>\"00\"</ETag><ChecksumSHA1>A</ChecksumSHA1></Part></CompleteMultipartUpload>",
+    ),
+    (
+        "s3_xml",
+        "<CreateBucketConfiguration><LocationConstraint>a</LocationConstraint><Tags/></CreateBucketConfiguration>",
+    ),
+    (
+        "s3_xml",
+        "<AccessControlPolicy><AccessControlList><Grant><Grantee><ID>keyroll</ID></Grantee><Permission>READ</Permission></Grant></AccessControlList></AccessControlPolicy>",
+    ),
+];
+
+/// A line of `METHOD URI`, and a line of `NAME:VALUE` for each header.
+fn request_of(data: &[u8]) -> Option<Parts> {
+    let mut lines = data.split(|&byte| byte == b'\n');
+    let (method, uri) = str::from_utf8(lines.next()?).ok()?.split_once(' ')?;
+    let mut request = Request::builder().method(method).uri(uri);
+    for line in lines.take(128) {
+        let colon = line.iter().position(|&byte| byte == b':')?;
+        request = request.header(&line[..colon], &line[colon + 1..]);
+    }
+    Some(request.body(()).ok()?.into_parts().0)
+}
+
+fn verify(request: &Parts, query: &Query) -> Result<Verified> {
+    Claim::read(&request.headers, query)?.verify(
+        request,
+        query,
+        &SecretText::new(SECRET.into()),
+        UNIX_EPOCH + SIGNED_AT,
+    )
+}
+
+pub fn signature(data: &[u8]) {
+    let Some(mut request) = request_of(data) else {
+        return;
+    };
+    let Ok(query) = Query::parse(request.uri.query().unwrap_or_default()) else {
+        return;
+    };
+    if verify(&request, &query).is_ok() {
+        assert_eq!(request.method, "GET");
+        assert_eq!(
+            Target::of(&request, None).unwrap(),
+            Target::in_path("test.txt")
+        );
+        assert!(query.iter().next().is_none());
+        assert_eq!(
+            request.headers["range"].as_bytes().trim_ascii(),
+            b"bytes=0-9"
+        );
+        assert_eq!(
+            request
+                .headers
+                .keys()
+                .filter(|name| name.as_str().starts_with("x-amz-"))
+                .count(),
+            2
+        );
+    }
+    // What follows a good signature sees the same bytes.
+    if let Ok(target) = Target::of(&request, Some("amazonaws.com"))
+        && let Ok(operation) = Operation::of(&request.method, &target, &query, &request.headers)
+        && add_headers_of_query(&mut request.headers, &query).is_ok()
+    {
+        drop((
+            target.check(),
+            operation.check(&query, &request.headers),
+            attributes(&request.headers),
+        ));
+    }
+}
+
+/// The first byte says how the rest is cut up, which must make no difference.
+pub fn chunks(data: &[u8]) {
+    let Some((&piece_len, body)) = data.split_first() else {
+        return;
+    };
+    let decode = |chain, piece_len: usize| {
+        let (mut decoder, mut data) = (Decoder::new(chain), Vec::new());
+        for mut piece in body.chunks(piece_len + 1).map(Bytes::copy_from_slice) {
+            while let Some(bytes) = decoder.decode(&mut piece).ok()? {
+                data.extend_from_slice(&bytes);
+            }
+        }
+        Some((data, decoder.finish().ok()?))
+    };
+    assert_eq!(decode(None, piece_len.into()), decode(None, body.len()));
+    let chain = verify(
+        &request_of(SIGNED.as_bytes()).unwrap(),
+        &Query::parse("").unwrap(),
+    )
+    .unwrap();
+    assert_eq!(
+        decode(Some(chain), piece_len.into()),
+        None,
+        "a chunk's signature was forged"
+    );
+}
+
+/// Any text must also come back from a response as it went in. XML has no way to write a NUL.
+pub fn xml(data: &[u8]) {
+    parse_each_document(data);
+    if let Some(text) = str::from_utf8(data)
+        .ok()
+        .filter(|text| !text.contains('\0'))
+    {
+        let document = Document::new("Root", |xml| xml.content(text));
+        assert_eq!(
+            Element::parse(document.0.as_bytes(), "Root").unwrap().text,
+            text
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    /// `KEYROLL_S3_MUTATIONS` makes the run longer.
+    #[test]
+    fn the_checks_hold_for_random_edits_of_each_seed() {
+        let rounds =
+            std::env::var("KEYROLL_S3_MUTATIONS").map_or(300, |rounds| rounds.parse().unwrap());
+        let mut random = StdRng::seed_from_u64(1);
+        for (target, seed) in SEEDS {
+            let check = match target {
+                "s3_signature" => signature,
+                "s3_chunks" => chunks,
+                _ => xml,
+            };
+            for _ in 0..rounds {
+                let mut input = seed.as_bytes().to_vec();
+                for _ in 0..random.random_range(1..4) {
+                    let donor = SEEDS[random.random_range(0..SEEDS.len())].1.as_bytes();
+                    let piece = match random.random_range(0..3) {
+                        0 => Vec::new(),
+                        1 => vec![random.random()],
+                        _ => {
+                            let start = random.random_range(0..donor.len());
+                            donor[start..]
+                                .iter()
+                                .copied()
+                                .take(random.random_range(1..30))
+                                .collect()
+                        }
+                    };
+                    let start = random.random_range(0..=input.len());
+                    let end = input.len().min(start + random.random_range(0..3));
+                    input.splice(start..end, piece);
+                }
+                check(&input);
+            }
+        }
+    }
+}
