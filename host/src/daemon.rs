@@ -22,8 +22,8 @@ use crate::{
     engine::Engine,
     local, metrics, reload,
     store::{
-        s3::BucketAccess,
         disk::{BlocksIn, Settings},
+        s3::BucketAccess,
     },
     sweep::Sweeper,
     sync::blocking,

@@ -15,7 +15,7 @@ use crate::{
     state::State,
     store::{
         Watermarks,
-        disk::{Origin, Replica, DiskStore},
+        disk::{DiskStore, Origin, Replica},
     },
 };
 

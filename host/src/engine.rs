@@ -8,9 +8,9 @@ use crate::{
     Error, Options, directory,
     state::State,
     store::{
-        Watermarks, Store,
-        s3::{BucketAccess, Prefix, S3Store},
+        Store, Watermarks,
         disk::DiskStore,
+        s3::{BucketAccess, Prefix, S3Store},
     },
 };
 
@@ -87,7 +87,8 @@ fn open_bucket(dir: &Path, mut lock: DirLock, access: &BucketAccess) -> Result<E
         require_ours(&prefix)?;
     }
     if let Some((local, (state, watermarks))) = local.as_ref().zip(prefix.store())
-        && (local.state.key.epoch > state.key.epoch || local.watermarks.sequence > watermarks.sequence)
+        && (local.state.key.epoch > state.key.epoch
+            || local.watermarks.sequence > watermarks.sequence)
     {
         return Err(Error::BucketBehind { dir, url });
     }

@@ -15,8 +15,8 @@ use crate::{
     local::{self, Reply, Request},
     store::{
         Store, StoreError,
-        s3::{BucketAccess, S3Store},
         disk::Fault,
+        s3::{BucketAccess, S3Store},
     },
     sweep,
     sync::blocking,

@@ -35,11 +35,11 @@ pub use error::Error;
 pub use faults::Faults;
 pub use inspect::{InspectedBlock, InspectedRotation, Inspection, inspect, inspect_bucket};
 #[cfg(feature = "fuzzing")]
-pub use store::s3::fuzzing as bucket_fuzzing;
-#[cfg(feature = "fuzzing")]
 pub use store::disk::fuzzing;
+#[cfg(feature = "fuzzing")]
+pub use store::s3::fuzzing as bucket_fuzzing;
 pub use store::{
     StoreError,
-    s3::{BucketAccess, BucketError, BucketUrl, InvalidBucketUrl},
     disk::BlocksIn,
+    s3::{BucketAccess, BucketError, BucketUrl, InvalidBucketUrl},
 };

@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Error, Inspection, directory,
-    store::disk::{Entry, Origin, DiskStore},
+    store::disk::{DiskStore, Entry, Origin},
     sync::blocking,
 };
 

@@ -23,13 +23,13 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    audit::{AuditLog, Event, Origin},
-    catalog::{Catalog, CatalogError},
-    directory::{self, DirectoryError, KEYRING_FILE, RECOVERED_MARKER},
     api::{
         CertificateError, OwnCertificate, Presented, native,
         s3::{self, S3Options, S3Port},
     },
+    audit::{AuditLog, Event, Origin},
+    catalog::{Catalog, CatalogError},
+    directory::{self, DirectoryError, KEYRING_FILE, RECOVERED_MARKER},
     failure::{Failure, joined},
     host::{HostError, HttpHost},
     jobs::{JobError, Jobs, Tuning, janitor, rotation, schedule::Schedule},

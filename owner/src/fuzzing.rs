@@ -12,9 +12,9 @@ use keyroll_proto::{
 
 use crate::{
     NewStore,
+    api::native::range::{self, Selection},
     catalog::{BlockRecord, ObjectRecord, PartRecord, UploadRecord},
     clock::Timestamp,
-    api::native::range::{self, Selection},
     keys::{
         KeyringFile, Kit, Order, Passphrase, PastRotation,
         bundle::{self, Bundle, Findings},

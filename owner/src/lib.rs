@@ -4,13 +4,13 @@
 //! and are not an interface. `ARCHITECTURE.md` describes the layers, which `tests/layers.rs` keeps.
 #![doc(hidden)]
 
+mod api;
 mod audit;
 mod blocks;
 mod catalog;
 mod clock;
 mod daemon;
 mod directory;
-mod api;
 mod failure;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -20,11 +20,11 @@ mod keys;
 mod objects;
 mod records;
 
-pub use daemon::{Options, Owner, change_passphrase};
-pub use directory::host_url;
 #[cfg(feature = "fuzzing")]
 pub use api::s3::fuzzing as s3_fuzzing;
 pub use api::{OwnCertificate, s3::S3Options};
+pub use daemon::{Options, Owner, change_passphrase};
+pub use directory::host_url;
 pub use jobs::{
     Tuning,
     backup::{Backup, BackupError, BackupSource, Unclaimed, UnlockedBackup},

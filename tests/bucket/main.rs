@@ -3,9 +3,7 @@
 //! The variables of `tests/service` apply here too, and so does `KEYROLL_TEST_S3`.
 #![cfg(target_os = "linux")]
 
-#[allow(unused, reason = "these tests need only a part of it")]
-#[path = "../service/harness/mod.rs"]
-mod harness;
+use keyroll_test_harness as harness;
 
 mod backup;
 mod copy;

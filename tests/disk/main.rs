@@ -9,12 +9,8 @@
 //! | `KEYROLL_HOST_MEGABYTES` | compares blocks in files and in sled, with this much data |
 #![cfg(target_os = "linux")]
 
-#[allow(unused, reason = "these tests need only a part of it")]
-#[path = "../service/harness/mod.rs"]
-mod harness;
-#[allow(unused, reason = "these tests need only a part of it")]
-#[path = "../../host/tests/inner/keys.rs"]
-mod keys;
+use keyroll_test_harness as harness;
+use keyroll_test_keys as keys;
 
 mod doubt;
 mod every_operation;

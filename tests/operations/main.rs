@@ -3,9 +3,7 @@
 //! The variables of `tests/service` apply here too.
 #![cfg(target_os = "linux")]
 
-#[allow(unused, reason = "these tests need only a part of it")]
-#[path = "../service/harness/mod.rs"]
-mod harness;
+use keyroll_test_harness as harness;
 
 mod addresses;
 mod audit;

@@ -6,7 +6,7 @@ use keyroll_proto::host_api;
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     the_kit_opens_an_old_backup_at_its_epoch,
     a_backup_of_a_busy_host_is_consistent,
     a_backup_from_the_middle_of_a_rotation_can_be_served,

@@ -8,7 +8,7 @@ use walkdir::WalkDir;
 
 use crate::harness::*;
 
-for_both_schemes!(a_signal_stops_a_daemon_cleanly_whatever_it_is_doing);
+crate::harness::for_both_schemes!(a_signal_stops_a_daemon_cleanly_whatever_it_is_doing);
 
 #[test]
 fn init_never_overwrites() {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     damage_is_an_error_that_names_the_object,
     a_block_from_before_a_rotation_is_refused,
     damage_goes_to_quarantine_and_keeps_its_key,

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-for_both_schemes!(a_backup_from_the_middle_of_a_sweep_extracts_whole);
+crate::harness::for_both_schemes!(a_backup_from_the_middle_of_a_sweep_extracts_whole);
 
 fn store_with_files() -> Store {
     Store::init(Scheme::Compact)

@@ -4,7 +4,7 @@ use std::{fs, path::Path, process::Command};
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     a_version_1_store_at_rest_opens_rotates_and_recovers,
     a_version_1_store_in_mid_rotation_opens_rotates_and_recovers,
     a_version_1_kit_and_host_rebuild_the_owner,

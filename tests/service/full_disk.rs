@@ -4,7 +4,7 @@ use keyroll_proto::{host_api, owner_api::RotationReport};
 
 use crate::harness::{files::SmallDisk, *};
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     a_host_within_its_reserve_refuses_puts_and_rotations,
     a_disk_that_fills_during_a_put_loses_nothing,
     a_disk_that_fills_during_a_sweep_loses_nothing,

@@ -13,7 +13,7 @@ use keyroll_proto::{limits::REFRESH_AGES, owner_api::VerifySummary};
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     #[ignore = "takes minutes"]
     a_store_goes_through_2500_rotations,
     #[ignore = "takes minutes"]

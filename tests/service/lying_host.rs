@@ -19,7 +19,7 @@ use keyroll_proto::{
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     no_lie_about_a_block_gives_wrong_bytes,
     a_token_spoiled_on_the_host_is_replaced_before_the_sweep,
     wrong_trial_updates_stop_the_rotation_before_the_sweep,

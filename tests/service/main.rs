@@ -7,8 +7,7 @@
 //! | `KEYROLL_MODEL_SEED`, `KEYROLL_MODEL_KILLS`, `KEYROLL_MODEL_SECONDS` | the seed and the least length of the model test |
 #![cfg(target_os = "linux")]
 
-#[macro_use]
-mod harness;
+use keyroll_test_harness as harness;
 
 mod access;
 mod backup;

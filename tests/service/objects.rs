@@ -10,7 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     objects_of_every_shape_come_back,
     a_range_returns_just_its_bytes,
     an_upload_streams_and_shows_whole_or_not_at_all,

@@ -10,7 +10,9 @@ use keyroll_proto::owner_api::VerifySummary;
 
 use crate::harness::*;
 
-for_both_schemes!(lone_writes_are_packed_and_the_host_holds_little_more_than_their_bytes);
+crate::harness::for_both_schemes!(
+    lone_writes_are_packed_and_the_host_holds_little_more_than_their_bytes
+);
 
 fn stored_bytes(store: &Store) -> usize {
     store

@@ -9,7 +9,7 @@ use keyroll_proto::{
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     the_kit_and_the_host_rebuild_the_owner,
     a_recovery_finishes_a_rotation_from_any_step,
     each_name_gets_its_newest_version_and_the_rest_is_kept,

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::{extract::forge_file, harness::*};
 
-for_both_schemes!(a_tree_is_backed_up_rotated_damaged_repaired_and_restored);
+crate::harness::for_both_schemes!(a_tree_is_backed_up_rotated_damaged_repaired_and_restored);
 
 const REPAIR: &str = "repair --from backup --recovery-kit kit --json";
 

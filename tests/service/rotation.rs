@@ -10,7 +10,7 @@ use keyroll_proto::{
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     the_data_stays_on_the_host,
     the_host_keeps_nothing_old_and_never_sees_a_name,
     a_copy_of_the_owner_reads_nothing_afterwards,

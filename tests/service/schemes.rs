@@ -8,7 +8,7 @@ use keyroll_proto::{
 
 use crate::harness::*;
 
-for_both_schemes!(a_store_refuses_the_other_schemes_blocks_and_tokens);
+crate::harness::for_both_schemes!(a_store_refuses_the_other_schemes_blocks_and_tokens);
 
 fn a_store_refuses_the_other_schemes_blocks_and_tokens(scheme: Scheme) {
     let other_scheme = match scheme {

@@ -14,7 +14,7 @@ use crate::harness::{
     *,
 };
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     the_host_syncs_before_it_acknowledges_or_drops_a_block,
     the_owner_syncs_before_it_acknowledges_or_hands_over_a_key,
 );

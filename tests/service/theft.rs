@@ -13,7 +13,7 @@ use keyroll_proto::{
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     a_compromised_rotation_replaces_every_secret,
     a_theft_in_mid_rotation_takes_a_fresh_one,
     a_replaced_kit_is_revoked,

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-for_both_schemes!(a_tree_comes_back_after_three_rotations);
+crate::harness::for_both_schemes!(a_tree_comes_back_after_three_rotations);
 
 fn plant(root: &Path) {
     for n in 0..40 {

@@ -8,9 +8,7 @@
 //! | `KEYROLL_TEST_KEEP_SAMPLES` | a folder for the stores that the tests write, as archives for `tests/fixtures` |
 #![cfg(target_os = "linux")]
 
-#[allow(unused, reason = "these tests need only a part of it")]
-#[path = "../service/harness/mod.rs"]
-mod harness;
+use keyroll_test_harness as harness;
 
 mod format_1;
 mod format_2;

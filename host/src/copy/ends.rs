@@ -19,9 +19,9 @@ use crate::{
     directory::{self, COPY_MARKER, IDENTITY_FILE},
     state::State,
     store::{
-        CopiedBlock, Watermarks, Store,
+        CopiedBlock, Store, Watermarks,
+        disk::{DiskStore, Origin, Replica},
         s3::{BucketAccess, Prefix, S3Store},
-        disk::{Origin, Replica, DiskStore},
     },
 };
 
@@ -129,7 +129,12 @@ impl Source {
     }
 
     /// Whether an unfinished copy with this state can be taken up.
-    fn require_start_of(&self, name: String, state: &State, watermarks: Watermarks) -> Result<(), Error> {
+    fn require_start_of(
+        &self,
+        name: String,
+        state: &State,
+        watermarks: Watermarks,
+    ) -> Result<(), Error> {
         let same_key = (state.spec, state.key) == (self.state.spec, self.state.key);
         match same_key && watermarks.sequence <= self.watermarks.sequence {
             true => Ok(()),

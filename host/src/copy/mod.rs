@@ -24,7 +24,7 @@ use self::{
 use crate::{
     Error,
     store::{
-        Watermarks, StoreError,
+        StoreError, Watermarks,
         s3::{BucketAccess, BucketError},
     },
     sync::blocking,

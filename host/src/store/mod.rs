@@ -3,8 +3,8 @@
 //! Rules reach an engine as closures over the state. An engine on one disk runs them under a
 //! lock; one on a shared bucket can run them around conditional writes, as often as it must.
 
-pub mod s3;
 pub mod disk;
+pub mod s3;
 
 use std::{io, path::PathBuf, sync::Arc};
 

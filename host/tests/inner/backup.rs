@@ -4,10 +4,10 @@ use keyroll_proto::{host_api, ids::StoreId, problem::Code};
 use tempfile::TempDir;
 
 use super::{
+    disk::body_path,
     keys::names,
     link::Served,
     rig::{ANYONE, code_of, deletion, files_below},
-    disk::body_path,
 };
 use crate::{
     Error, Options, backup, directory, inspect,

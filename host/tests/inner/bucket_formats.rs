@@ -13,7 +13,7 @@ use super::{
     rig::Rig,
     s3::{S3, assert_says, key_of, look},
 };
-use crate::store::{Watermarks, Store};
+use crate::store::{Store, Watermarks};
 
 const WATERMARKS: Watermarks = Watermarks {
     sequence: 9,

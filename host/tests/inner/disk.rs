@@ -27,7 +27,7 @@ use crate::{
     Options, directory,
     store::{
         Result, SetAside, Store, StoreError,
-        disk::{BlocksIn, Settings, DiskStore},
+        disk::{BlocksIn, DiskStore, Settings},
     },
 };
 

@@ -5,9 +5,9 @@ use std::fs;
 use keyroll_proto::{host_api::Settle, ids::BlockKind};
 
 use super::{
+    disk::Disk,
     keys::{SMALL, Sample, names},
     rig::{ANYONE, Rig, deletion},
-    disk::Disk,
 };
 use crate::store::Watermarks;
 

@@ -143,7 +143,10 @@ pub fn a_refused_call_changes_nothing<E: Engine>() {
     rig.reopen();
     assert_eq!(rig.listed(), names(&samples));
     assert_eq!(rig.unswept(), names(&samples));
-    assert_eq!(rig.store().usage().unwrap().watermarks, Watermarks::default());
+    assert_eq!(
+        rig.store().usage().unwrap().watermarks,
+        Watermarks::default()
+    );
 }
 
 pub fn marks_only_grow_and_outlive_rotations<E: Engine>() {

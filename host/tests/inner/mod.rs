@@ -5,11 +5,12 @@ mod backup;
 mod bucket_doubt;
 mod bucket_formats;
 mod bucket_servers;
+mod disk;
+mod disk_doubt;
 mod engine;
-mod keys;
 mod link;
 mod rig;
 mod s3;
-mod disk;
-mod disk_doubt;
 mod stalls;
+
+use keyroll_test_keys as keys;

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     state::State,
     store::{
-        Watermarks, Result, Store,
+        Result, Store, Watermarks,
         s3::{BucketAccess, BucketUrl, InvalidBucketUrl, Prefix, S3Store},
     },
 };

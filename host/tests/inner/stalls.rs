@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{CopiedBlock, Watermarks, Result, Store},
+    store::{CopiedBlock, Result, Store, Watermarks},
 };
 
 /// Runs `call` on a second host, and `meanwhile` while the first request that `stalls` is held back.

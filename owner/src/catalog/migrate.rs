@@ -70,7 +70,9 @@ impl Change<'_> {
             self.take(NAMES, &old.version)?;
         }
         let date = old.description.modified.0;
-        self.update_sync_state(|sync_state| sync_state.latest_date = sync_state.latest_date.max(date))?;
+        self.update_sync_state(|sync_state| {
+            sync_state.latest_date = sync_state.latest_date.max(date)
+        })?;
         let object = ObjectRecord {
             version: old.version,
             sequence: old.sequence,

@@ -13,7 +13,7 @@ use super::{
     survey::{fault_in, locate},
 };
 use crate::{
-    blocks::{Allowance, Retry, Reading},
+    blocks::{Allowance, Reading, Retry},
     catalog::{CatalogError, Change, INDEX_POSITIONS, ObjectRecord},
     objects::{is_loose, record_of},
     records::{BlockRef, Content, Entry, Fault, Head, Index, VersionId},

@@ -20,7 +20,7 @@ pub struct Tuning {
     /// Bytes of plaintext in each new data block.
     pub block_size: usize,
     /// How long work that is under way waits for a host that has gone away.
-    pub host_timeout: Duration,
+    pub host_patience: Duration,
     /// How long a small object that was stored alone may wait to be packed with others.
     pub pack_after: Duration,
 }
@@ -29,7 +29,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             block_size: MAX_PLAINTEXT_LEN,
-            host_timeout: Duration::from_secs(60),
+            host_patience: Duration::from_secs(60),
             pack_after: Duration::from_secs(45),
         }
     }
@@ -58,7 +58,7 @@ impl Jobs {
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
         let catalog = Arc::new(catalog);
-        let blocks = Blocks::open(keyring.clone(), catalog.clone(), host, tuning.host_timeout)?;
+        let blocks = Blocks::open(keyring.clone(), catalog.clone(), host, tuning.host_patience)?;
         let objects = Objects::new(
             keyring.clone(),
             catalog.clone(),

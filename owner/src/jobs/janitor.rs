@@ -178,8 +178,9 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
     }
     if changes > 0 {
         let published = jobs.catalog.write(move |change| {
-            change
-                .update_sync_state(|it| it.bundle_changes = it.bundle_changes.saturating_sub(changes))
+            change.update_sync_state(|it| {
+                it.bundle_changes = it.bundle_changes.saturating_sub(changes)
+            })
         });
         published.await?;
     }

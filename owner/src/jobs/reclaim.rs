@@ -18,7 +18,7 @@ use super::{
     survey::{Listing, locate},
 };
 use crate::{
-    blocks::{Allowance, Retry, Reading},
+    blocks::{Allowance, Reading, Retry},
     catalog::{CatalogError, Change, Holder},
     failure::Failure,
     records::{Content, Entry, Fault, VersionId},

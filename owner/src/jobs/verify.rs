@@ -19,7 +19,7 @@ use super::{
     survey::{self, Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
 };
 use crate::{
-    blocks::{Allowance, Retry, ReadMode},
+    blocks::{Allowance, ReadMode, Retry},
     failure::Stopping,
 };
 

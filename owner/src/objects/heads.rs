@@ -11,7 +11,7 @@ use super::{
     object::Object,
 };
 use crate::{
-    blocks::{Allowance, Blocks, Retry, ReadMode},
+    blocks::{Allowance, Blocks, ReadMode, Retry},
     catalog::{Catalog, CatalogError, Listed},
     keys::SharedKeyring,
     records::{Entry, Fault, Head},

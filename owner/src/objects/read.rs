@@ -12,7 +12,7 @@ use super::{
     object::Object,
 };
 use crate::{
-    blocks::{Allowance, Blocks, Lease, Memory, Retry, ReadMode, Room, Window},
+    blocks::{Allowance, Blocks, Lease, Memory, ReadMode, Retry, Room, Window},
     catalog::{Catalog, CatalogError},
     failure::{Stopping, joined},
     records::{Content, Fault, PartSummary},

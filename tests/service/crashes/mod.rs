@@ -11,7 +11,7 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-for_both_schemes!(
+crate::harness::for_both_schemes!(
     the_host_dies_in_a_put,
     the_owner_dies_in_a_put,
     the_host_dies_in_a_delete,

@@ -23,7 +23,7 @@ use self::{
 };
 use crate::harness::{s3::S3, *};
 
-for_both_schemes!(the_store_behaves_like_a_map);
+crate::harness::for_both_schemes!(the_store_behaves_like_a_map);
 
 const BUCKET: &str = "box";
 const NAMES: usize = 8;

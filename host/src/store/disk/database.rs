@@ -9,7 +9,7 @@ use keyroll_proto::{codec, ids::BlockName};
 
 use super::{log::Log, record::Record};
 use crate::{
-    store::{Watermarks, Result, StoreError},
+    store::{Result, StoreError, Watermarks},
     sync::lock,
 };
 

@@ -23,7 +23,7 @@ use super::{
     state_file::Format,
     values::Values,
 };
-use crate::store::{Watermarks, Result, StoreError};
+use crate::store::{Result, StoreError, Watermarks};
 
 pub const EPOCHS: &str = "epochs";
 pub const DATABASE: &str = "sled";

@@ -19,7 +19,7 @@ use keyroll_proto::{
 use keyroll_runtime::durable::{self, at};
 
 use crate::{
-    store::{Watermarks, Result},
+    store::{Result, Watermarks},
     sync::lock,
 };
 

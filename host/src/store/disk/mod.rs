@@ -61,7 +61,9 @@ use self::{
     upkeep::Chores,
     view::{Found, View},
 };
-use super::{Admit, Change, CopiedBlock, Watermarks, NewBlock, Result, SetAside, Store, Update, Usage};
+use super::{
+    Admit, Change, CopiedBlock, NewBlock, Result, SetAside, Store, Update, Usage, Watermarks,
+};
 use crate::{state::State, sync::lock};
 
 const QUARANTINE: &str = "quarantine";
@@ -253,7 +255,11 @@ impl Store for DiskStore {
     fn usage(&self) -> Result<Usage> {
         let backup_running = lock(&self.kept).is_some();
         let free_bytes = Some(self.space.free()?);
-        let Live { view, watermarks, tally } = &*lock(&self.live);
+        let Live {
+            view,
+            watermarks,
+            tally,
+        } = &*lock(&self.live);
         let ahead = match view.old {
             Some(_) => tally.unswept,
             None => tally.current,

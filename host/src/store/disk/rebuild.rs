@@ -15,7 +15,7 @@ use super::{
     database::{Database, Reach},
     log::{self, without_panics},
 };
-use crate::store::{Watermarks, Result, StoreError};
+use crate::store::{Result, StoreError, Watermarks};
 
 /// Where a damaged database is kept until its epoch ends.
 pub const DAMAGED_DATABASE: &str = "sled.damaged";
@@ -36,7 +36,9 @@ pub enum Provenance {
 impl Provenance {
     pub fn watermarks(&self) -> Watermarks {
         match self {
-            Self::Log(watermarks) | Self::Format1(watermarks) | Self::Salvaged(watermarks) => *watermarks,
+            Self::Log(watermarks) | Self::Format1(watermarks) | Self::Salvaged(watermarks) => {
+                *watermarks
+            }
             Self::Unread(_) => Watermarks::default(),
         }
     }

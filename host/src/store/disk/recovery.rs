@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, path::Path, sync::Arc};
 use keyroll_runtime::{crash, durable, lock::DirLock};
 
 use super::{
-    Access, Live, QUARANTINE, Settings, DiskStore,
+    Access, DiskStore, Live, QUARANTINE, Settings,
     epoch::{self, DATABASE, Epoch},
     files::Files,
     journal::Entry,
@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{Watermarks, Result},
+    store::{Result, Watermarks},
     sync::lock,
 };
 

@@ -93,7 +93,9 @@ impl Survey<'_> {
                     spared.extend(doubts);
                     match spared.is_empty() {
                         true => inline.remove(segment, DeletePermit::swept(swept))?,
-                        false => inline.erase(&all_but(span, spared), DeletePermit::swept(swept))?,
+                        false => {
+                            inline.erase(&all_but(span, spared), DeletePermit::swept(swept))?
+                        }
                     }
                 }
                 None => self.search_segment(&inline, segment, span, !spared.is_empty())?,
@@ -120,7 +122,9 @@ impl Survey<'_> {
         let proof = match swept {
             Some(swept) => swept.covers_values().then(|| DeletePermit::swept(swept)),
             None => match Values::open(folder, Access::ReadWrite) {
-                Ok(values) => (self.values(&values, Site::Ended)?.as_ref()).map(DeletePermit::emptied),
+                Ok(values) => {
+                    (self.values(&values, Site::Ended)?.as_ref()).map(DeletePermit::emptied)
+                }
                 // It must not keep the store from its next rotation.
                 Err(error) => {
                     tracing::warn!("an ended epoch stays for now: {error}");
@@ -183,7 +187,9 @@ impl Survey<'_> {
             Ok(())
         });
         match (searched?, proof) {
-            (Ok(searched), _) if !stays => inline.remove(segment, DeletePermit::judged(&searched))?,
+            (Ok(searched), _) if !stays => {
+                inline.remove(segment, DeletePermit::judged(&searched))?
+            }
             (_, Some(proof)) => inline.erase(&needless, proof)?,
             (_, None) => {}
         }

@@ -17,7 +17,7 @@ use keyroll_proto::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    QUARANTINE, DiskStore,
+    DiskStore, QUARANTINE,
     epoch::Epoch,
     files::Files,
     permit::DeletePermit,
@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{Watermarks, Result, StoreError},
+    store::{Result, StoreError, Watermarks},
     sync::lock,
 };
 

@@ -68,7 +68,8 @@ impl DiskStore {
             crash::point("host.sweep.committed");
 
             for (old, name) in view.old.iter().cycle().zip(updated_files) {
-                old.files.discard(name, DeletePermit::superseded(&committed));
+                old.files
+                    .discard(name, DeletePermit::superseded(&committed));
             }
             crash::point("host.sweep.discarded");
             self.count_as_swept(&done, &committed);

@@ -5,7 +5,7 @@ use std::{fs, io, path::Path};
 use keyroll_runtime::durable::{self, at};
 
 use super::{
-    QUARANTINE, DiskStore,
+    DiskStore, QUARANTINE,
     epoch::{self, EPOCHS},
     record::{Place, Record, Totals},
     retire::holds_bodies,

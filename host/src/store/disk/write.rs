@@ -158,7 +158,8 @@ impl DiskStore {
         let _marking = lock(&self.marking);
         let watermarks = self.watermarks();
         let raised = watermarks.settled(settle);
-        let mut entries = Vec::from_iter((raised != watermarks).then_some(Entry::Watermarks(raised)));
+        let mut entries =
+            Vec::from_iter((raised != watermarks).then_some(Entry::Watermarks(raised)));
         entries.extend(names.iter().copied().map(Entry::Deleted));
         if !entries.is_empty() {
             self.space.require_floor()?;

@@ -44,7 +44,7 @@ use self::{
     bucket::Bucket, coordinator::SweepCoordinator, record::StateRecord, state_cache::StateCache,
 };
 use super::{
-    Admit, Change, CopiedBlock, Count, Watermarks, NewBlock, Result, SetAside, Store, Update, Usage,
+    Admit, Change, CopiedBlock, Count, NewBlock, Result, SetAside, Store, Update, Usage, Watermarks,
 };
 use crate::state::State;
 
@@ -123,7 +123,8 @@ impl S3Store {
         self.run(self.cache.update(async |before: &StateRecord| {
             let mut record = before.clone();
             if before.unfinished {
-                (record.state, record.watermarks, record.unfinished) = (state.clone(), watermarks, false);
+                (record.state, record.watermarks, record.unfinished) =
+                    (state.clone(), watermarks, false);
             }
             Ok(record)
         }))

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Error,
     state::State,
-    store::{Watermarks, Result},
+    store::{Result, Watermarks},
 };
 
 /// A place in a bucket that may hold a store. Its calls block, and need a runtime's handle on their thread.
@@ -73,7 +73,12 @@ impl Prefix {
     }
 
     /// Another process may be first, so the caller checks [`Self::store`] again.
-    pub fn create(&mut self, state: &State, watermarks: Watermarks, unfinished: bool) -> Result<()> {
+    pub fn create(
+        &mut self,
+        state: &State,
+        watermarks: Watermarks,
+        unfinished: bool,
+    ) -> Result<()> {
         self.require_features()?;
         let record = StateRecord {
             id: BucketId::random(),

@@ -101,7 +101,7 @@ impl UnlockedBackup {
         let catalog = scratch_catalog(self.store())?;
         let shelf = Arc::new(Shelf::open(self.source).await?);
         let tuning = Tuning {
-            host_timeout: HOST_TIMEOUT,
+            host_patience: HOST_TIMEOUT,
             ..Tuning::default()
         };
         let keyring = SharedKeyring::new(None, self.keyring);

@@ -13,7 +13,7 @@ use keyroll_runtime::crash;
 
 use super::waiting::through_outages;
 use crate::{
-    blocks::{Allowance, BlockError, Retry, ReadMode, cipher},
+    blocks::{Allowance, BlockError, ReadMode, Retry, cipher},
     catalog::BlockRecord,
     jobs::{
         context::Jobs,

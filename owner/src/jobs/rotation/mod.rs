@@ -82,7 +82,9 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
 
 /// Removes what is deleted or replaced, so that it gets no new key and keeps no old one.
 async fn clean_up(jobs: &Jobs) -> Result<()> {
-    waiting::leave_for_next_time(janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await)?;
+    waiting::leave_for_next_time(
+        janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await,
+    )?;
     Ok(jobs.blocks.collector().collect().await?)
 }
 

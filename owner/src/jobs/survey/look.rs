@@ -7,7 +7,7 @@ use keyroll_crypto::SchemeKind;
 use keyroll_proto::{host_api::BlockState, ids::BlockName, problem::Code};
 
 use crate::{
-    blocks::{Retry, ReadMode, cipher},
+    blocks::{ReadMode, Retry, cipher},
     catalog::BlockRecord,
     failure::joined,
     jobs::{context::Jobs, error::Result},

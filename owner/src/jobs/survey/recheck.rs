@@ -5,7 +5,7 @@ use keyroll_proto::{host_api::BlockState, ids::BlockName, problem::Code};
 
 use super::look::locate;
 use crate::{
-    blocks::{Allowance, Retry, ReadMode},
+    blocks::{Allowance, ReadMode, Retry},
     catalog::Holder,
     failure::Failure,
     jobs::{context::Jobs, error::Result},

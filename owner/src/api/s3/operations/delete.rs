@@ -4,7 +4,6 @@ use keyroll_proto::{limits::MAX_PAGE_LEN, problem::Code};
 
 use super::{Call, required};
 use crate::{
-    audit::Event,
     api::s3::{
         routes::Operation,
         wire::{
@@ -16,6 +15,7 @@ use crate::{
             target::check_version,
         },
     },
+    audit::Event,
     failure::Failure,
     objects::Condition,
     records::Attributes,

@@ -5,7 +5,6 @@ use keyroll_proto::limits::MAX_PAGE_LEN;
 
 use super::{Call, acl::add_owner};
 use crate::{
-    clock::Timestamp,
     api::s3::wire::{
         checksum,
         document::{Document, Xml},
@@ -13,6 +12,7 @@ use crate::{
         headers::{attributes, date, part_etag, set},
         payload::Unread,
     },
+    clock::Timestamp,
     objects::{ChecksumPlan, Listed, ObjectError, StagedPart, UploadId, UploadRecord, Uploads},
     records::{ChecksumAlgorithm, Digests},
 };

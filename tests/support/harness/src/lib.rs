@@ -1,13 +1,11 @@
 //! What the tests share: a store to run, clients for both daemons, and ways to make things go wrong.
 
 mod api;
-#[allow(dead_code, reason = "each suite uses some of the faults")]
 pub mod faults;
 pub mod files;
 mod host;
 mod process;
 mod proxy;
-#[allow(dead_code, reason = "only tests/s3 needs all of it")]
 pub mod s3;
 mod store;
 pub mod trace;
@@ -16,6 +14,7 @@ mod wire;
 use std::{
     env,
     io::{self, Write},
+    path::PathBuf,
     sync::LazyLock,
     thread,
     time::{Duration, Instant},
@@ -42,22 +41,29 @@ pub const MIB: usize = 1 << 20;
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Turns each `fn(Scheme)` into one test for each scheme.
+#[macro_export]
 macro_rules! for_both_schemes {
     ($($(#[$attribute:meta])* $test:ident),* $(,)?) => {$(
         mod $test {
             #[test]
             $(#[$attribute])*
             fn one_way() {
-                super::$test($crate::harness::Scheme::OneWay);
+                super::$test($crate::Scheme::OneWay);
             }
 
             #[test]
             $(#[$attribute])*
             fn compact() {
-                super::$test($crate::harness::Scheme::Compact);
+                super::$test($crate::Scheme::Compact);
             }
         }
     )*};
+}
+
+/// Where cargo put the `keyroll` binary. Each test program is in a folder below it.
+fn build_folder() -> PathBuf {
+    let test = env::current_exe().unwrap();
+    test.ancestors().nth(2).unwrap().to_owned()
 }
 
 static RUNTIME: LazyLock<Runtime> =

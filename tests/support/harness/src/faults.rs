@@ -22,8 +22,8 @@ const PATH_MAX: usize = 4096;
 const FIRST_FAILED: u64 = UNDER + PATH_MAX as u64;
 
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/service/harness/faults.c");
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/faults.c");
+    let folder = &crate::build_folder();
     let digest = blake3::hash(&fs::read(&source).unwrap()).to_hex();
     let library = folder.join(format!("faults-{}.so", &digest[..16]));
     if !library.exists() {

@@ -47,7 +47,7 @@ impl Keyroll {
     /// `wrapper` is a program with its arguments, to run the binary under, or nothing.
     pub fn new(dir: &Path, wrapper: &[OsString], words: &str) -> Self {
         let binary = env::var_os("KEYROLL_TEST_BINARY").map_or_else(
-            || env!("CARGO_BIN_EXE_keyroll").into(),
+            || crate::build_folder().join("keyroll").into(),
             |path| fs::canonicalize(path).unwrap().into_os_string(),
         );
         let line = [wrapper, &[binary]].concat();
