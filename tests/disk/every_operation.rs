@@ -63,7 +63,7 @@ impl Scene {
         host.flags = format!("--threads 1 --reserve 16MiB {flags}");
         if step == Step::Delete {
             // Without holes, only a compaction frees room.
-            host.disk = FailingDisk::new().with_quirks(&[Quirk::NoFallocate]);
+            host.disk = FailingDisk::default().with_quirks(&[Quirk::NoFallocate]);
         }
         let (kept, added, mut doomed) = (host.keys.mix(1), host.keys.mix(1), host.keys.mix(1));
         if step == Step::Delete {

@@ -34,7 +34,7 @@ fn small_blocks(host: &LoneHost, count: usize) -> Vec<Sample> {
 fn deletes_free_room_on_a_disk_that_is_full_of_small_blocks() {
     for quirks in [&[][..], &[Quirk::NoFallocate]] {
         let mut host = LoneHost::new(Scheme::Compact);
-        host.disk = FailingDisk::new().with_quirks(quirks);
+        host.disk = FailingDisk::default().with_quirks(quirks);
         host.flags = "--reserve 16MiB".into();
         let Some(disk) = move_to_small_disk(&host, 64 * MIB) else {
             return;
@@ -80,7 +80,7 @@ fn only_a_put_that_shrinks_the_store_may_use_the_reserve() {
 #[test]
 fn a_host_starts_rotates_and_is_backed_up_with_the_locks_of_nfs() {
     let mut host = LoneHost::new(Scheme::Compact);
-    host.disk = FailingDisk::new().with_quirks(&[Quirk::NfsLocks, Quirk::NoFallocate]);
+    host.disk = FailingDisk::default().with_quirks(&[Quirk::NfsLocks, Quirk::NoFallocate]);
     host.start();
     let samples = host.keys.mix(1);
     host.put(&samples).ok();
@@ -96,7 +96,7 @@ fn a_host_starts_rotates_and_is_backed_up_with_the_locks_of_nfs() {
 fn the_ballast_holds_room_where_allocating_it_does_nothing() {
     for quirk in [Quirk::HollowFallocate, Quirk::NoFallocate] {
         let mut host = LoneHost::new(Scheme::Compact);
-        host.disk = FailingDisk::new().with_quirks(&[quirk]);
+        host.disk = FailingDisk::default().with_quirks(&[quirk]);
         host.start();
         host.put(&[host.keys.block(BlockKind::Data, LARGE)]).ok();
         let ballast = host.path("host/ballast");

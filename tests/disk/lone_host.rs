@@ -50,7 +50,7 @@ impl LoneHost {
         Self {
             process: None,
             keys,
-            disk: FailingDisk::new(),
+            disk: FailingDisk::default(),
             flags: String::new(),
             client: HostClient::with_tls(port.url(), tls),
             port,

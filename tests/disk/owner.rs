@@ -35,7 +35,7 @@ struct Scene {
 impl Scene {
     /// A running store, in which the daemon on `side` has the failing disk.
     fn new(side: Side, owner_flags: &str) -> Self {
-        let (mut store, disk) = (Store::init(Scheme::Compact), FailingDisk::new());
+        let (mut store, disk) = (Store::init(Scheme::Compact), FailingDisk::default());
         store.daemon(side).wrapper = disk.wrapper();
         store.owner.flags += owner_flags;
         let mut store = store.started();

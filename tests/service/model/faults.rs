@@ -57,7 +57,7 @@ pub struct HostDisk {
 impl HostDisk {
     /// For a store whose host has not started yet.
     pub fn under(store: &mut Store) -> Self {
-        let (reads, hiding_place) = (FailingDisk::new(), store.path("away"));
+        let (reads, hiding_place) = (FailingDisk::default(), store.path("away"));
         store.host.wrapper = reads.wrapper();
         fs::create_dir(&hiding_place).unwrap();
         Self {

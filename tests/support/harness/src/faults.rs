@@ -125,13 +125,15 @@ pub struct Toll {
 /// It is healthy at first. One disk may serve several processes, which then share the count.
 pub struct FailingDisk(NamedTempFile);
 
-impl FailingDisk {
-    pub fn new() -> Self {
+impl Default for FailingDisk {
+    fn default() -> Self {
         let plan = NamedTempFile::new().unwrap();
         (plan.as_file().set_len(FIRST_FAILED + PATH_MAX as u64)).unwrap();
         Self(plan)
     }
+}
 
+impl FailingDisk {
     /// For `Daemon::wrapper` and `Store::wrapped`.
     pub fn wrapper(&self) -> Vec<OsString> {
         let set = |name: &str, path: &Path| format!("{name}={}", path.display()).into();
