@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times a whole keyroll store beside cp, rclone crypt and restic. See docs/performance.md."""
+"""Times a whole keyroll store beside cp, rclone crypt and restic. See docs/reference/performance.md."""
 
 import argparse
 import filecmp

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times a store of millions of blocks beside one of a tenth as many. See docs/performance.md."""
+"""Times a store of millions of blocks beside one of a tenth as many. See docs/reference/performance.md."""
 
 import argparse
 import json

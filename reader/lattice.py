@@ -1,4 +1,4 @@
-"""Removes the outer layer of a block: `dec` of both schemes, as docs/schemes.md gives it.
+"""Removes the outer layer of a block: `dec` of both schemes, as docs/design/schemes.md gives it.
 
 A ring element is a list of its coefficients, lowest degree first. Its spectrum is a list of its values
 at PSI^1, PSI^3, PSI^5 and so on, in which a product is taken value by value. Nothing here runs in

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Restores every object of a keyroll store without keyroll, from the specification in docs/formats.md.
+"""Restores every object of a keyroll store without keyroll, from the specification in docs/design/formats.md.
 
 Exits with 0 if all was restored, 1 if the store did not open, and 3 if it has named something that it
 could not restore.

@@ -1,4 +1,4 @@
-"""Decodes and decrypts the kit, the bundle, blocks and heads, as docs/formats.md gives them."""
+"""Decodes and decrypts the kit, the bundle, blocks and heads, as docs/design/formats.md gives them."""
 
 import base64
 import hashlib

@@ -13,7 +13,7 @@ import lattice
 import records
 from lattice import COMPACT, SET_1, SET_2
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parent.parent / "docs" / "design"
 SCHEMES, VECTORS = (DOCS / "schemes.md").read_text(), (DOCS / "formats/vectors.md").read_text()
 STORE_ID, SEED, ROOT, KEY_ID = b"\1" * 16, b"\7" * 32, b"\2" * 32, b"\4" * 16
 NAME = b"\1" + b"\3" * 16

@@ -1,6 +1,6 @@
 //! Walks through the paper's claims, and measures each on the printed and the corrected functions.
 //!
-//! `docs/paper.md` explains the results.
+//! `docs/design/paper.md` explains the results.
 
 // The printed construction is test code, so that nothing can encrypt real data with it.
 #[path = "../tests/paper/experiments.rs"]

@@ -1,7 +1,7 @@
 //! keyroll's untrusted host: it stores ciphertext blocks, and moves them from one key to the next
 //! with a token that decrypts nothing.
 //!
-//! `docs/internals/host.md` gives its directory, its formats and its order of writes. This crate's Rust
+//! `docs/design/disk.md` gives its directory, its formats and its order of writes. This crate's Rust
 //! items serve the `keyroll` binary and are not an interface.
 
 mod api;

@@ -1,6 +1,6 @@
 //! What keyroll's programs say to each other: wire formats, API messages, limits and TLS set-up.
 //!
-//! `docs/formats.md` specifies every binary format byte by byte. The bytes, routes and JSON
+//! `docs/design/formats.md` specifies every binary format byte by byte. The bytes, routes and JSON
 //! fields are stable; this crate's Rust items serve the `keyroll` binary and are not an interface.
 #![doc(hidden)]
 

@@ -1,4 +1,4 @@
-//! Every limit that a client or a daemon can meet. `docs/limits.md` is the same table.
+//! Every limit that a client or a daemon can meet. `docs/reference/limits.md` is the same table.
 
 use std::time::Duration;
 
@@ -152,7 +152,7 @@ mod tests {
         let names: Vec<_> = declarations
             .filter_map(|rest| rest.split(':').next())
             .collect();
-        let table = include_str!("../../docs/limits.md");
+        let table = include_str!("../../docs/reference/limits.md");
         let missing: Vec<_> = names
             .iter()
             .filter(|name| !table.contains(&format!("`{name}`")))

@@ -40,7 +40,7 @@ fn the_man_pages_and_the_reference_have_every_command_flag_and_variable() {
     let run = |words: &str| Keyroll::new(dir.path(), &[], words).run().ok().text();
     assert!(run("man").contains("Exit codes"));
     run("man pages");
-    let reference = fs::read_to_string(repository("docs/cli.md")).unwrap();
+    let reference = fs::read_to_string(repository("docs/reference/commands.md")).unwrap();
     let pages: Vec<_> = fs::read_dir(dir.path().join("pages")).unwrap().collect();
     assert!(pages.len() > 25);
     for page in pages.into_iter().map(|page| page.unwrap().path()) {
@@ -55,7 +55,10 @@ fn the_man_pages_and_the_reference_have_every_command_flag_and_variable() {
         let words = help.split(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c));
         for word in words.filter(|word| word.starts_with("--") || word.starts_with("KEYROLL_")) {
             assert!(page.contains(word), "{word} is not in {name}(1)");
-            assert!(reference.contains(word), "{word} is not in docs/cli.md");
+            assert!(
+                reference.contains(word),
+                "{word} is not in docs/reference/commands.md"
+            );
         }
     }
 }

@@ -104,7 +104,7 @@ fn the_api_page_works_as_written() {
         r#""prefix":"logs/""#,
     ];
     assert_shows(
-        run(&(store.to_owned() + &commands("docs/api.md"))),
+        run(&(store.to_owned() + &commands("docs/reference/api.md"))),
         &in_order,
     );
 }

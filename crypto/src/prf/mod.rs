@@ -11,7 +11,7 @@
 //! | F and F′ | [`BiHomomorphicPrf`], in [`matrix_form`] and in the [`ring`] |
 //! | left and right constrained PRFs | [`constrained`] |
 //!
-//! `docs/paper.md` says what was corrected, and why.
+//! `docs/design/paper.md` says what was corrected, and why.
 
 pub mod banerjee_peikert;
 pub mod constrained;

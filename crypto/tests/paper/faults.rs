@@ -1,4 +1,4 @@
-//! A counterexample for each fault that `docs/paper.md` lists, beside its correction.
+//! A counterexample for each fault that `docs/design/paper.md` lists, beside its correction.
 
 use keyroll_crypto::prf::{BiHomomorphicPrf, Bits, Gadget, Matrix, Params};
 use keyroll_crypto::{EpochKey, PublicParams, Randomness, SchemeKind, UpdateToken};

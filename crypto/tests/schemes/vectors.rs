@@ -1,4 +1,4 @@
-//! The test vectors of `docs/schemes.md`. Stored data depends on every one: never change them.
+//! The test vectors of `docs/design/schemes.md`. Stored data depends on every one: never change them.
 
 use keyroll_crypto::scheme::{OneWay, UpdatableEncryption};
 use keyroll_crypto::{MAX_PAYLOAD_LEN, Randomness, VectorPath};

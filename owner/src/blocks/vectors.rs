@@ -1,4 +1,4 @@
-//! Holds the code to the test vectors in `docs/formats/vectors.md`.
+//! Holds the code to the test vectors in `docs/design/formats/vectors.md`.
 //!
 //! A separate program computed them from the specification. Stored data depends on every one.
 
@@ -19,7 +19,7 @@ use crate::{
     records::*,
 };
 
-const PAGE: &str = include_str!("../../../docs/formats/vectors.md");
+const PAGE: &str = include_str!("../../../docs/design/formats/vectors.md");
 const STORE: StoreId = StoreId([1; 16]);
 const NAME: BlockName = BlockName {
     kind: BlockKind::Data,

@@ -1,6 +1,6 @@
 //! The values that the owner stores, in heads, in its catalog and in bundles.
 //!
-//! The types here are the bytes of `docs/formats/`: a field cannot be added, moved or retyped
+//! The types here are the bytes of `docs/design/formats/`: a field cannot be added, moved or retyped
 //! without a new format version. [`v1`] has those that format 1 had differently, each with its
 //! conversion forward.
 

@@ -1,4 +1,4 @@
-//! One sled database, made durable and kept within bounds. `docs/internals/host.md` gives the reasons.
+//! One sled database, made durable and kept within bounds. `docs/design/disk.md` gives the reasons.
 //!
 //! sled recovers a prefix of its log, so after a crash a write is there only if all earlier ones
 //! are. Callers order their writes, and use no transactions.

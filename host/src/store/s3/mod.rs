@@ -1,7 +1,7 @@
 //! The engine for many hosts: one S3 bucket holds everything, and a host holds only what it has read.
 //!
 //! Hosts never speak to each other. They agree through conditional writes, and
-//! `docs/internals/bucket.md` gives the order of those.
+//! `docs/design/bucket.md` gives the order of those.
 
 mod address;
 mod bucket;

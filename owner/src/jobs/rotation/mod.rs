@@ -1,4 +1,4 @@
-//! Rotation, by the steps of `docs/internals/rotation.md`. One task drives it, and each step can be
+//! Rotation, by the steps of `docs/design/owner.md`. One task drives it, and each step can be
 //! repeated.
 
 mod check;

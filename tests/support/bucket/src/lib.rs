@@ -1,7 +1,7 @@
 //! An S3 server on loopback for tests and benchmarks, with delays and faults on demand.
 //!
 //! Each request passes a front of ours, and goes on to `s3s-fs` in a temporary folder. With
-//! `KEYROLL_TEST_S3` it goes on to another server instead: see `docs/testing.md`.
+//! `KEYROLL_TEST_S3` it goes on to another server instead: see `docs/design/testing.md`.
 
 mod external;
 mod front;

@@ -1,4 +1,4 @@
-//! The bytes of set 2 under seeded coins, on every vector path. `docs/schemes.md` lists them.
+//! The bytes of set 2 under seeded coins, on every vector path. `docs/design/schemes.md` lists them.
 
 use super::*;
 use crate::Error;
