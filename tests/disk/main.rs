@@ -1,5 +1,5 @@
-//! The real daemons on a disk that fails, fills or is restored from a backup. Outside `owner`, the
-//! host runs alone.
+//! The real daemons on a disk that fails, fills or is restored from a backup. Outside `owner`
+//! and `catalog`, the host runs alone.
 //!
 //! | variable | effect |
 //! |---|---|
@@ -12,6 +12,7 @@
 use keyroll_test_harness as harness;
 use keyroll_test_keys as keys;
 
+mod catalog;
 mod doubt;
 mod every_operation;
 mod file_systems;

@@ -17,12 +17,13 @@ use keyroll_proto::{
     ids::StoreId,
 };
 use keyroll_runtime::{crash, durable};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
 use tokio::sync::oneshot;
 
 use super::{
     error::{CatalogError, Result},
+    file::CatalogFile,
     schema::FORMAT,
     table::{Change, Raw, Snapshot, View},
 };
@@ -44,9 +45,11 @@ type Apply = Box<dyn FnOnce(&mut Change<'_>) -> Result<()> + Send>;
 type Job = (Apply, oneshot::Sender<Result<()>>);
 
 struct Shared {
-    path: PathBuf,
-    /// Empty after a failure that reopening has not mended yet.
-    database: RwLock<Option<Database>>,
+    dir: PathBuf,
+    /// Locked for writing only to replace it after a failure.
+    open: RwLock<OpenDatabase>,
+    /// Held for a commit, and for opening the file again.
+    write_turn: Mutex<()>,
     sequence: AtomicU64,
     /// What the next commit stores as [`super::schema::HostSyncState::confirmed`].
     confirmed: AtomicU64,
@@ -57,13 +60,68 @@ pub struct Catalog {
     writer: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
 }
 
-fn open(path: &Path) -> Result<Database> {
-    let mut builder = Database::builder();
-    // Without the check, redb may panic on a file that has been damaged at rest, or lose rows.
-    builder
-        .set_cache_size(CACHE_BYTES)
-        .set_check_integrity_on_open(true);
-    builder.open(path).map_err(CatalogError::storage)
+struct OpenDatabase {
+    /// The last durable commit, which is what readers see. redb's own newest may be void.
+    durable: Mutex<Arc<Snapshot>>,
+    database: Database,
+    file: CatalogFile,
+}
+
+impl OpenDatabase {
+    /// It succeeds on a disk that takes no writes, and can then be read.
+    fn open(dir: &Path, predecessor: Option<&CatalogFile>) -> Result<Self> {
+        let file = CatalogFile::open(&dir.join(CATALOG_FILE), predecessor)?;
+        let mut builder = Database::builder();
+        // Without the check, redb may panic on a file that has been damaged at rest, or lose rows.
+        builder
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true);
+        let database = builder.create_with_backend(file.clone());
+        let database = database.map_err(CatalogError::storage)?;
+        Ok(Self {
+            durable: Mutex::new(Arc::new(snapshot(&database)?)),
+            database,
+            file,
+        })
+    }
+
+    fn view(&self) -> Arc<Snapshot> {
+        self.durable.lock().clone()
+    }
+
+    /// A commit that fails has no effect, unless the process ends before the disk lets it be undone.
+    fn commit<T>(&self, apply: impl FnOnce(&mut Change<'_>) -> Result<T>) -> Result<T> {
+        self.file.ensure_synced()?;
+        let result = commit(&self.database, apply);
+        if let Err(error) = self.file.ensure_synced() {
+            // If this fails too, it is repeated before the next commit.
+            self.file.roll_back().ok();
+            return Err(error);
+        }
+        let result = result?;
+        *self.durable.lock() = Arc::new(snapshot(&self.database)?);
+        Ok(result)
+    }
+
+    /// Gives back the room of removed rows. Each step is a commit, so a crash or a full disk only ends it.
+    fn compacted_if_sparse(self, dir: &Path) -> Result<Self> {
+        let totals = self.view().totals()?;
+        let rows = totals.objects.saturating_add(totals.blocks);
+        let metadata = std::fs::metadata(dir.join(CATALOG_FILE));
+        let len = metadata.map_err(CatalogError::storage)?.len();
+        if len.saturating_sub(UNCOMPACTED_LEN) / SPARSE_ROW_LEN <= rows || !self.file.is_writable()
+        {
+            return Ok(self);
+        }
+        tracing::info!("the catalog is being compacted");
+        let mut database = self.database;
+        drop(self.durable);
+        if let Err(error) = database.compact(CompactionMode::Maximum) {
+            tracing::warn!("the catalog keeps its size: {error}");
+        }
+        drop(database);
+        Self::open(dir, Some(&self.file))
+    }
 }
 
 fn snapshot(database: &Database) -> Result<Snapshot> {
@@ -85,8 +143,8 @@ fn stamp(change: &mut Change<'_>, store: StoreId) -> Result<()> {
 }
 
 /// The format version of a catalog of `store`.
-fn version_of(database: &Database, store: StoreId) -> Result<u16> {
-    let format = snapshot(database)?.get(FORMAT, &())?.unwrap_or_default();
+fn version_of(view: &Snapshot, store: StoreId) -> Result<u16> {
+    let format = view.get(FORMAT, &())?.unwrap_or_default();
     let (version, content) = ENVELOPE
         .versioned_content(&format)
         .map_err(CatalogError::unusable)?;
@@ -98,40 +156,24 @@ fn version_of(database: &Database, store: StoreId) -> Result<u16> {
     }
 }
 
-fn migrate(database: &Database, store: StoreId) -> Result<()> {
+fn migrate(database: &OpenDatabase, store: StoreId) -> Result<()> {
     tracing::info!("the catalog is being migrated to format 2");
     let step = |change: &mut Change<'_>| {
         change.migrate_some_objects()?;
         change.has_format_1_rows()
     };
     loop {
-        let more = commit(database, step)?;
+        let more = database.commit(step)?;
         crash::point("migrate.objects-moved");
         if !more {
             break;
         }
     }
-    commit(database, |change| {
+    database.commit(|change| {
         change.migrate_counters()?;
         stamp(change, store)
     })?;
     crash::point("migrate.catalog-done");
-    Ok(())
-}
-
-/// Gives back the room of removed rows. Each step is a commit, so a crash or a full disk only ends it.
-fn compact_if_sparse(database: &mut Database, path: &Path) -> Result<()> {
-    let totals = snapshot(database)?.totals()?;
-    let rows = totals.objects.saturating_add(totals.blocks);
-    let len = std::fs::metadata(path)
-        .map_err(CatalogError::storage)?
-        .len();
-    if len.saturating_sub(UNCOMPACTED_LEN) / SPARSE_ROW_LEN > rows {
-        tracing::info!("the catalog is being compacted");
-        if let Err(error) = database.compact(CompactionMode::Maximum) {
-            tracing::warn!("the catalog keeps its size: {error}");
-        }
-    }
     Ok(())
 }
 
@@ -150,18 +192,18 @@ impl Catalog {
 
     /// Migrates a catalog of an earlier format.
     pub fn open(dir: &Path, store: StoreId) -> Result<Self> {
-        let path = dir.join(CATALOG_FILE);
-        let mut database = open(&path)?;
-        if version_of(&database, store)? < ENVELOPE.version {
+        let database = OpenDatabase::open(dir, None)?;
+        if version_of(&database.view(), store)? < ENVELOPE.version {
             migrate(&database, store)?;
         }
-        compact_if_sparse(&mut database, &path)?;
-        let view = snapshot(&database)?;
+        let database = database.compacted_if_sparse(dir)?;
+        let view = database.view();
         let shared = Arc::new(Shared {
-            path,
+            dir: dir.into(),
             sequence: view.totals()?.sequence.into(),
             confirmed: view.sync_state()?.confirmed.into(),
-            database: RwLock::new(Some(database)),
+            open: RwLock::new(database),
+            write_turn: Mutex::default(),
         });
         let (jobs, queue) = mpsc::channel();
         let for_writer = shared.clone();
@@ -200,9 +242,17 @@ impl Catalog {
         self.shared.confirmed.store(0, SeqCst);
     }
 
+    /// Queries the last durable commit. It goes on working while the disk takes no writes.
     pub fn read<T>(&self, query: impl FnOnce(&Snapshot) -> Result<T>) -> Result<T> {
-        self.shared
-            .with_database(|database| query(&snapshot(database)?))
+        let is_broken = || self.shared.open.read().file.is_broken();
+        if is_broken() {
+            let _turn = self.shared.write_turn.lock();
+            if is_broken() {
+                self.shared.reopen()?;
+            }
+        }
+        let open = self.shared.open.read();
+        query(&open.view())
     }
 
     /// Queues `change` at once, whether or not the result is awaited, and resolves when it is durable.
@@ -222,19 +272,31 @@ impl Catalog {
 }
 
 impl Shared {
-    fn with_database<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        if self.database.read().is_none() {
-            let mut slot = self.database.write();
-            if slot.is_none() {
-                let database = open(&self.path)?;
-                self.sequence
-                    .store(snapshot(&database)?.totals()?.sequence, SeqCst);
-                *slot = Some(database);
-            }
+    /// Checks the whole file, while readers go on with the old handle. The caller has the write turn.
+    fn reopen(&self) -> Result<()> {
+        let file = self.open.read().file.clone();
+        let reopened = OpenDatabase::open(&self.dir, Some(&file))?;
+        let sequence = reopened.view().totals()?.sequence;
+        self.sequence.store(sequence, SeqCst);
+        *self.open.write() = reopened;
+        Ok(())
+    }
+
+    fn commit(&self, apply: impl FnOnce(&mut Change<'_>) -> Result<()>) -> Result<()> {
+        let _turn = self.write_turn.lock();
+        let file = self.open.read().file.clone();
+        if !file.is_writable() {
+            // While the disk still fails, these two say so at far less cost than reopening.
+            file.roll_back()?;
+            file.ensure_room(&self.dir)?;
+            self.reopen()?;
         }
-        let database = self.database.read();
-        let failed = || CatalogError::unusable("a write to it has just failed");
-        work(database.as_ref().ok_or_else(failed)?)
+        let sequence = self.open.read().commit(|change| {
+            apply(change)?;
+            Ok(change.totals()?.sequence)
+        })?;
+        self.sequence.store(sequence, SeqCst);
+        Ok(())
     }
 
     fn write_all(&self, queue: &mpsc::Receiver<Job>) {
@@ -249,17 +311,11 @@ impl Shared {
         let apply_all = |change: &mut Change<'_>| {
             changes.into_iter().try_for_each(|apply| apply(change))?;
             let confirmed = self.confirmed.load(SeqCst);
-            change.update_sync_state(|sync_state| sync_state.confirmed = confirmed)?;
-            Ok(change.totals()?.sequence)
+            change.update_sync_state(|sync_state| sync_state.confirmed = confirmed)
         };
-        let result = self.with_database(|database| commit(database, apply_all));
-        match &result {
-            Ok(sequence) => self.sequence.store(*sequence, SeqCst),
-            // After an I/O error redb refuses everything until it is opened again.
-            Err(_) => *self.database.write() = None,
-        }
+        let result = self.commit(apply_all);
         for waiter in waiters {
-            waiter.send(result.clone().map(drop)).ok();
+            waiter.send(result.clone()).ok();
         }
     }
 }

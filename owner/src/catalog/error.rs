@@ -11,6 +11,8 @@ pub type Result<T, E = CatalogError> = std::result::Result<T, E>;
 pub enum CatalogError {
     #[error("the owner's disk is full: make room on it")]
     DiskFull,
+    #[error("cannot write to the catalog: {0}. Check the owner's disk")]
+    Unwritable(String),
     #[error("cannot use the catalog: {0}. If it is damaged or lost, {RECOVER}")]
     Unusable(String),
     #[error(transparent)]
@@ -20,6 +22,13 @@ pub enum CatalogError {
 impl CatalogError {
     pub fn unusable(reason: impl ToString) -> Self {
         Self::Unusable(reason.to_string())
+    }
+
+    pub(super) fn unwritable(error: std::io::Error) -> Self {
+        match error.code() {
+            Code::DiskFull => Self::DiskFull,
+            _ => Self::Unwritable(error.to_string()),
+        }
     }
 
     pub(super) fn storage(error: impl Into<redb::Error>) -> Self {
@@ -34,7 +43,7 @@ impl Failure for CatalogError {
     fn code(&self) -> Code {
         match self {
             Self::DiskFull => Code::DiskFull,
-            Self::Unusable(_) => Code::Internal,
+            Self::Unwritable(_) | Self::Unusable(_) => Code::Internal,
             Self::Stopping(_) => Code::Busy,
         }
     }

@@ -7,6 +7,7 @@ mod blocks;
 mod damage;
 mod database;
 mod error;
+mod file;
 mod lost;
 mod migrate;
 mod objects;

@@ -71,6 +71,7 @@ pub enum Operations {
     All = 31,
     /// Of a file's content.
     Reads = 1,
+    Syncs = 4,
     /// Whatever changes the disk: writes, syncs, creations, renames and removals.
     Changes = 2 | 4 | 8,
 }
