@@ -43,7 +43,8 @@ pub fn keyring_file(data: &[u8]) {
 pub fn keyring_content(data: &[u8]) {
     let current = stored::decode_keyring(stored::VERSION, data);
     let current = current.inspect(|keyring| assert_eq!(*stored::encode_keyring(keyring), data));
-    let Ok(mut keyring) = current.or_else(|_| stored::decode_keyring(1, data)) else {
+    let earlier = |version| stored::decode_keyring(version, data);
+    let Ok(mut keyring) = current.or_else(|_| earlier(2)).or_else(|_| earlier(1)) else {
         return;
     };
     keyring
@@ -84,6 +85,7 @@ pub fn bundle_content(data: &[u8]) {
         assert_eq!(codec::encode(&bundle), data);
         bundle.sealed_at.rfc3339();
     }
+    stored::decode_bundle(2, data).ok();
     stored::decode_bundle(1, data).ok();
 }
 
@@ -122,6 +124,7 @@ pub fn seeds(store: &NewStore) -> Vec<(&'static str, Vec<u8>)> {
         keys: keyring.keys.clone(),
         history: Vec::new(),
         findings: Findings::default(),
+        credentials: keyring.credentials_for_bundle(),
     };
     let cheap_file = Envelope {
         what: "keyring",

@@ -12,7 +12,7 @@ use crate::{
 const ENVELOPE: Envelope = Envelope {
     what: "key bundle",
     magic: *b"KRBN",
-    version: 2,
+    version: 3,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

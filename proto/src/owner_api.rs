@@ -214,7 +214,14 @@ pub struct RotationRecord {
     pub verified_all: bool,
     pub refreshed_objects: u64,
     pub damaged_objects: u64,
+    /// Whether the old key was kept when the rotation finished.
     pub old_key_retained: bool,
+    /// Whether it has been destroyed by now.
+    #[serde(default)]
+    pub old_key_destroyed: bool,
+    /// When, or null if it is still kept or an earlier release did not record the time.
+    #[serde(default)]
+    pub old_key_destroyed_at: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

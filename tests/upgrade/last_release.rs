@@ -65,7 +65,7 @@ fn it_refuses_format_2_and_leaves_it_untouched(sample: Sample) {
     site.start_both();
     wait_until("the owner to renew its bundle", || {
         let state = site.read_stored("state");
-        state.windows(6).any(|it| it == b"KRBN\x02\0")
+        state.windows(6).any(|it| it == b"KRBN\x03\0")
     });
     site.stop(Side::Owner);
     let state = site.read_stored("state");

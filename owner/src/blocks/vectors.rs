@@ -197,12 +197,8 @@ fn the_documented_kit_gives_the_documented_keys() {
 
 #[test]
 fn the_documented_bundle_opens() {
-    let plaintext = codec::encode(&bundle::Bundle {
-        sealed_at: Timestamp(1000),
-        keys: set_2_keys(),
-        history: Vec::new(),
-        findings: bundle::Findings::default(),
-    });
+    // In format 2, three empty lists and two counts of 0 follow the keys.
+    let plaintext = codec::encode(&(Timestamp(1000), set_2_keys(), [0u64; 3], [0u32; 2]));
     assert_documented("plaintext hash", blake3::hash(&plaintext).as_bytes());
 
     let header = BundleHeader {
@@ -218,12 +214,20 @@ fn the_documented_bundle_opens() {
     let mac_key = hmac::Key::new(hmac::HMAC_SHA256, &[0x12; 32]);
     let mac = hmac::sign(&mac_key, &[&aad[..], &sealed].concat());
     assert_documented("bundle MAC", mac);
-    let sealed = SealedBundle::new(&header, &[&sealed[..], mac.as_ref()].concat());
+    let envelope = codec::Envelope {
+        what: "key bundle",
+        magic: *b"KRBN",
+        version: 2,
+    };
+    let sealed = SealedBundle(
+        envelope
+            .wrap_tail(&header, &[&sealed[..], mac.as_ref()].concat())
+            .into(),
+    );
     assert_documented("bundle checksum", sealed.0.last_chunk::<8>().unwrap());
 
     let kit = Kit::parse(PAGE.split_once("```pem").unwrap().1).unwrap();
-    assert_eq!(
-        codec::encode(&bundle::open(&sealed, &kit).unwrap()),
-        plaintext
-    );
+    let opened = bundle::open(&sealed, &kit).unwrap();
+    assert!(plaintext.starts_with(&codec::encode(&(opened.sealed_at, opened.keys))));
+    assert!(opened.history.is_empty() && opened.credentials.is_none());
 }

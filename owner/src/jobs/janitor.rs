@@ -13,6 +13,7 @@ use super::{
 use crate::{
     blocks::BlockError,
     catalog::{CatalogError, Snapshot},
+    clock::Timestamp,
     keys::Keyring,
     objects::MAX_HEADS_READ,
     records::{Fault, VersionId},
@@ -160,7 +161,8 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
     let (needed, changes) = jobs
         .catalog
         .read(|view| Ok((view.needed()?, view.sync_state()?.bundle_changes)))?;
-    let has_dropped = keyring.keys.release_keys(&needed);
+    let now = Timestamp::now();
+    let has_dropped = keyring.release_keys(&needed, now);
     if keyring.pending.is_some() || !(has_dropped || changes > 0) {
         return Ok(());
     }
@@ -173,7 +175,7 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
     crash::point("prune.bundle-stored");
     if has_dropped {
         jobs.keyring
-            .edit(move |keyring| keyring.keys.release_keys(&needed))
+            .edit(move |keyring| keyring.release_keys(&needed, now))
             .await?;
     }
     if changes > 0 {

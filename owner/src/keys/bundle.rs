@@ -8,10 +8,11 @@ use hpke::{
 use keyroll_proto::{
     bundle::{BundleHeader, SealedBundle},
     codec::{self, FormatError},
+    limits::MAX_BUNDLE_LEN,
 };
 use zeroize::Zeroizing;
 
-pub use super::stored::{BundleV2 as Bundle, Findings};
+pub use super::stored::{Bundle, Findings};
 use super::{
     error::{KeyError, Result},
     keyring::Keyring,
@@ -22,6 +23,8 @@ use crate::clock::Timestamp;
 
 const ENCAPSULATION_LEN: usize = 1120;
 const MAC_LEN: usize = 32;
+/// The envelope, the header, the encapsulation, the tag and the MAC take less than 2 KiB.
+const MAX_CONTENT_LEN: usize = MAX_BUNDLE_LEN - (2 << 10);
 
 /// HPKE's context. It names the format, so a bundle cannot be passed off as one of another.
 fn info(version: u16) -> Vec<u8> {
@@ -32,6 +35,8 @@ fn mac_key(key: &BundleKey) -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, key.as_ref().expose())
 }
 
+/// The most credentials that a store can have fit beside the longest history. Should they ever
+/// not, as with a certificate for thousands of names, they give way: the keys must reach the host.
 pub fn seal(keyring: &Keyring, findings: Findings, revision: u64) -> Result<SealedBundle> {
     let kit = keyring.newest_kit();
     let header = BundleHeader {
@@ -40,12 +45,19 @@ pub fn seal(keyring: &Keyring, findings: Findings, revision: u64) -> Result<Seal
         revision,
     };
     let aad = codec::encode(&header);
-    let bundle = Bundle {
+    let mut bundle = Bundle {
         sealed_at: Timestamp::now(),
         keys: keyring.keys.clone(),
         history: keyring.history.clone(),
         findings,
+        credentials: keyring.credentials_for_bundle(),
     };
+    if codec::encoded_len(&bundle) > MAX_CONTENT_LEN {
+        tracing::warn!(
+            "the key bundle has no room for credentials, so a recovery cannot keep them"
+        );
+        bundle.credentials = None;
+    }
     let (encapsulation, ciphertext) = Deserializable::from_bytes(&kit.encryption_key)
         .and_then(|recipient| {
             let content = codec::encode_secret(&bundle);

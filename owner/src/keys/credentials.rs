@@ -5,12 +5,28 @@ use keyroll_proto::{
     owner_api::{Role, TokenInfo, TokenRequest},
     secret::{self, Secret, SecretText},
     secret_type,
+    tls::ApiCertificate,
 };
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use crate::clock::Timestamp;
+
+/// All that applications are configured with, as a bundle keeps it for a recovery.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Credentials {
+    pub api_certificate: ApiCertificate,
+    pub api_tokens: Vec<ApiToken>,
+    pub s3_keys: Vec<S3Key>,
+}
+
+/// Names the credentials in a bundle that the host has acknowledged.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bundled {
+    pub(super) digest: [u8; 32],
+    pub(super) revision: u64,
+}
 
 /// What a credential allows, and for how long. It is stored as it is.
 #[derive(Clone, Serialize, Deserialize)]

@@ -118,6 +118,11 @@ impl KeySet {
             .map(|held| &held.key)
     }
 
+    /// Whether it holds the key that the rotation to `epoch` led from.
+    pub(super) fn has_key_before(&self, epoch: u64) -> bool {
+        self.names().any(|name| name.epoch + 1 == epoch)
+    }
+
     pub fn root(&self, epoch: u64) -> Option<&Root> {
         self.roots.get(&epoch)
     }
@@ -161,7 +166,7 @@ impl KeySet {
     }
 
     /// Drops the retained keys that no block needs. Returns whether any went.
-    pub fn release_keys(&mut self, needed: &Needed) -> bool {
+    pub(super) fn release_keys(&mut self, needed: &Needed) -> bool {
         let before = self.retained.len();
         self.retained
             .retain(|held| needed.keys.contains(&held.name.epoch));

@@ -2,14 +2,14 @@
 
 use keyroll_proto::{
     limits::MAX_HISTORY_LEN,
-    owner_api::RotationRecord,
     secret,
     tls::{ApiCertificate, Identity},
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
-    credentials::{ApiToken, Grant, S3Key},
+    credentials::{ApiToken, Bundled, Credentials, Grant, S3Key},
+    history::{OldKey, PastRotation},
     key_set::KeySet,
     kit::KitPublic,
 };
@@ -29,6 +29,8 @@ pub struct Keyring {
     /// A rotation to start when the pending one ends.
     pub queued: Option<Order>,
     pub history: Vec<PastRotation>,
+    /// The credentials that the host's bundle is known to hold.
+    pub bundled: Option<Bundled>,
 }
 
 /// What a rotation was asked to do.
@@ -51,23 +53,6 @@ pub struct Pending {
     pub identity: Identity,
 }
 
-/// An entry of the history.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct PastRotation {
-    pub epoch: u64,
-    pub requested_by: String,
-    pub started: Timestamp,
-    pub finished: Timestamp,
-    pub token_bytes: u64,
-    pub blocks: u64,
-    pub bytes: u64,
-    pub blocks_opened: u64,
-    pub verified_all: bool,
-    pub refreshed_objects: u64,
-    pub damaged_objects: u64,
-    pub old_key_retained: bool,
-}
-
 impl Keyring {
     pub fn new(keys: KeySet, kit: KitPublic, api_certificate: ApiCertificate) -> Self {
         Self {
@@ -80,6 +65,7 @@ impl Keyring {
             pending: None,
             queued: None,
             history: Vec::new(),
+            bundled: None,
         }
     }
 
@@ -119,6 +105,17 @@ impl Keyring {
         tokens.chain(self.s3_keys.iter().map(|key| &key.grant))
     }
 
+    /// What a bundle holds of them: nothing while a new kit waits its turn, since the bundle is
+    /// still sealed to the old kit, which may be stolen.
+    pub fn credentials_for_bundle(&self) -> Option<Credentials> {
+        let awaits_new_kit = self.queued.iter().any(|order| order.new_kit.is_some());
+        (!awaits_new_kit).then(|| Credentials {
+            api_certificate: self.api_certificate.clone(),
+            api_tokens: self.api_tokens.clone(),
+            s3_keys: self.s3_keys.clone(),
+        })
+    }
+
     /// Makes the expiry of these credentials final.
     pub fn lapse(&mut self, ids: &[String]) {
         let tokens = self.api_tokens.iter_mut().map(|token| &mut token.grant);
@@ -142,9 +139,25 @@ impl Keyring {
         self.pending = None;
         self.keys.advance();
         self.keys.keep_only(needed);
+        self.note_destroyed_keys(past.finished);
         self.history.push(past);
         self.history
             .drain(..self.history.len().saturating_sub(MAX_HISTORY_LEN));
+    }
+
+    /// Drops the retained keys that are not `needed`, as of `now`. Returns whether any went.
+    pub fn release_keys(&mut self, needed: &Needed, now: Timestamp) -> bool {
+        let has_dropped = self.keys.release_keys(needed);
+        self.note_destroyed_keys(now);
+        has_dropped
+    }
+
+    fn note_destroyed_keys(&mut self, now: Timestamp) {
+        for past in &mut self.history {
+            if past.old_key == OldKey::Retained && !self.keys.has_key_before(past.epoch) {
+                past.old_key = OldKey::DestroyedLater(Some(now));
+            }
+        }
     }
 
     /// Step 1 of a rotation: the new key, root and identity, beside the old ones.
@@ -173,25 +186,5 @@ impl Order {
         self.verify_all |= other.verify_all;
         self.rewrite_set_1 |= other.rewrite_set_1;
         self.new_kit = self.new_kit.take().or(other.new_kit);
-    }
-}
-
-impl PastRotation {
-    pub fn record(&self) -> RotationRecord {
-        RotationRecord {
-            epoch: self.epoch,
-            requested_by: self.requested_by.clone(),
-            started: self.started.rfc3339(),
-            finished: self.finished.rfc3339(),
-            seconds: self.finished.0.saturating_sub(self.started.0) as f64 / 1000.0,
-            token_bytes: self.token_bytes,
-            blocks: self.blocks,
-            bytes: self.bytes,
-            blocks_opened: self.blocks_opened,
-            verified_all: self.verified_all,
-            refreshed_objects: self.refreshed_objects,
-            damaged_objects: self.damaged_objects,
-            old_key_retained: self.old_key_retained,
-        }
     }
 }

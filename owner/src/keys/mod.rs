@@ -3,18 +3,23 @@
 pub mod bundle;
 mod credentials;
 mod error;
+mod history;
 mod key_set;
 mod keyring;
 mod keyring_file;
 mod kit;
+mod legacy;
 mod passphrase;
 mod pasted;
 pub mod stored;
+#[cfg(test)]
+mod tests;
 
 pub use credentials::{ApiToken, Grant, S3Key};
 pub use error::KeyError;
+pub use history::{OldKey, PastRotation};
 pub use key_set::{KeySet, Root};
-pub use keyring::{Keyring, Order, PastRotation, Pending};
+pub use keyring::{Keyring, Order, Pending};
 pub use keyring_file::{KeyringFile, SharedKeyring};
 pub use kit::{Kit, KitPublic};
 pub use passphrase::Passphrase;

@@ -1,9 +1,8 @@
-//! The contents of keyrings and bundles in each format version, and the conversions between them.
+//! The contents of keyrings and bundles as they are written. [`super::legacy`] has earlier formats.
 
 use keyroll_proto::{
     codec::{self, FormatError},
     ids::{BlockName, KeyId},
-    owner_api::Role,
     secret,
     tls::{ApiCertificate, Identity},
 };
@@ -11,116 +10,36 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{
-    credentials::{ApiToken, Grant, S3Key},
-    key_set::{KeySet, KeySetV1},
-    keyring::{Keyring, Order, PastRotation, Pending},
+    credentials::{ApiToken, Bundled, Credentials, S3Key},
+    history::PastRotation,
+    key_set::KeySet,
+    keyring::{Keyring, Order, Pending},
     kit::KitPublic,
+    legacy::{BundleV1, BundleV2, KeyringV1, KeyringV2},
 };
 use crate::{clock::Timestamp, records::Damage};
 
 /// The format version that keyrings and bundles are written in.
-pub const VERSION: u16 = 2;
+pub const VERSION: u16 = 3;
 
 #[derive(Serialize, Deserialize)]
-struct KeyringV2 {
-    keys: KeySet,
+pub(super) struct KeyringV3 {
+    pub keys: KeySet,
     #[serde(with = "secret::stored")]
-    identity: Identity,
-    kit: KitPublic,
-    api_certificate: ApiCertificate,
-    api_tokens: Vec<ApiToken>,
-    s3_keys: Vec<S3Key>,
-    pending: Option<Pending>,
-    queued: Option<Order>,
-    history: Vec<PastRotation>,
-}
-
-#[derive(Deserialize)]
-struct KeyringV1 {
-    keys: KeySetV1,
-    #[serde(with = "secret::stored")]
-    identity: Identity,
-    kit: KitPublic,
-    api_certificate: ApiCertificate,
-    api_tokens: Vec<ApiTokenV1>,
-    pending: Option<PendingV1>,
-    queued: Option<OrderV1>,
-    history: Vec<PastRotation>,
-}
-
-#[derive(Deserialize)]
-struct ApiTokenV1 {
-    id: String,
-    hash: [u8; 32],
-    role: Role,
-    created: Timestamp,
-    expires: Option<Timestamp>,
-    prefix: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct OrderV1 {
-    requested_by: String,
-    verify_all: bool,
-    new_kit: Option<KitPublic>,
-}
-
-#[derive(Deserialize)]
-struct PendingV1 {
-    order: OrderV1,
-    started: Timestamp,
-    #[serde(with = "secret::stored")]
-    identity: Identity,
-}
-
-impl From<ApiTokenV1> for ApiToken {
-    fn from(old: ApiTokenV1) -> Self {
-        let grant = Grant {
-            id: old.id,
-            role: old.role,
-            created: old.created,
-            expires: old.expires,
-            lapsed: false,
-            prefix: old.prefix,
-        };
-        let hash = old.hash;
-        Self { grant, hash }
-    }
-}
-
-impl From<OrderV1> for Order {
-    fn from(old: OrderV1) -> Self {
-        Self {
-            verify_all: old.verify_all,
-            new_kit: old.new_kit,
-            ..Self::by(old.requested_by)
-        }
-    }
-}
-
-impl From<KeyringV1> for KeyringV2 {
-    fn from(old: KeyringV1) -> Self {
-        Self {
-            keys: old.keys.0,
-            identity: old.identity,
-            kit: old.kit,
-            api_certificate: old.api_certificate,
-            api_tokens: old.api_tokens.into_iter().map(Into::into).collect(),
-            s3_keys: Vec::new(),
-            pending: old.pending.map(|pending| Pending {
-                order: pending.order.into(),
-                started: pending.started,
-                identity: pending.identity,
-            }),
-            queued: old.queued.map(Into::into),
-            history: old.history,
-        }
-    }
+    pub identity: Identity,
+    pub kit: KitPublic,
+    pub api_certificate: ApiCertificate,
+    pub api_tokens: Vec<ApiToken>,
+    pub s3_keys: Vec<S3Key>,
+    pub pending: Option<Pending>,
+    pub queued: Option<Order>,
+    pub history: Vec<PastRotation>,
+    pub bundled: Option<Bundled>,
 }
 
 pub fn encode_keyring(keyring: &Keyring) -> Zeroizing<Vec<u8>> {
     let live = keyring.clone();
-    codec::encode_secret(&KeyringV2 {
+    codec::encode_secret(&KeyringV3 {
         keys: live.keys,
         identity: live.identity,
         kit: live.kit,
@@ -130,13 +49,15 @@ pub fn encode_keyring(keyring: &Keyring) -> Zeroizing<Vec<u8>> {
         pending: live.pending,
         queued: live.queued,
         history: live.history,
+        bundled: live.bundled,
     })
 }
 
 pub fn decode_keyring(version: u16, content: &[u8]) -> Result<Keyring, FormatError> {
     let what = "keyring";
-    let stored: KeyringV2 = match version {
-        1 => codec::decode::<KeyringV1>(what, content)?.into(),
+    let stored: KeyringV3 = match version {
+        1 => KeyringV2::from(codec::decode::<KeyringV1>(what, content)?).into(),
+        2 => codec::decode::<KeyringV2>(what, content)?.into(),
         _ => codec::decode(what, content)?,
     };
     if stored.pending.is_some() != stored.keys.is_rotating() {
@@ -153,16 +74,19 @@ pub fn decode_keyring(version: u16, content: &[u8]) -> Result<Keyring, FormatErr
         pending: stored.pending,
         queued: stored.queued,
         history: stored.history,
+        bundled: stored.bundled,
     })
 }
 
 /// The plaintext of a bundle, in the current format.
 #[derive(Serialize, Deserialize)]
-pub struct BundleV2 {
+pub struct Bundle {
     pub sealed_at: Timestamp,
     pub keys: KeySet,
     pub history: Vec<PastRotation>,
     pub findings: Findings,
+    /// [`super::bundle::seal`] says when they are left out.
+    pub credentials: Option<Credentials>,
 }
 
 /// What the owner has learnt of the host, which must outlive the owner.
@@ -178,27 +102,11 @@ pub struct Findings {
     pub allowed_failures: u32,
 }
 
-#[derive(Deserialize)]
-struct BundleV1 {
-    sealed_at: Timestamp,
-    keys: KeySetV1,
-    history: Vec<PastRotation>,
-    damage: Vec<(BlockName, Damage)>,
-}
-
-pub fn decode_bundle(version: u16, content: &[u8]) -> Result<BundleV2, FormatError> {
+pub fn decode_bundle(version: u16, content: &[u8]) -> Result<Bundle, FormatError> {
     let what = "key bundle";
-    if version > 1 {
-        return codec::decode(what, content);
-    }
-    let old: BundleV1 = codec::decode(what, content)?;
-    Ok(BundleV2 {
-        sealed_at: old.sealed_at,
-        keys: old.keys.0,
-        history: old.history,
-        findings: Findings {
-            damage: old.damage,
-            ..Findings::default()
-        },
+    Ok(match version {
+        1 => BundleV2::from(codec::decode::<BundleV1>(what, content)?).into(),
+        2 => codec::decode::<BundleV2>(what, content)?.into(),
+        _ => codec::decode(what, content)?,
     })
 }

@@ -101,9 +101,9 @@ fn a_bundle_keeps_its_header_and_is_bounded() {
         SealedBundle(bytes.into())
     };
     assert_eq!(in_version(1).decode(), bundle.decode());
-    assert_eq!([in_version(1).version(), bundle.version()], [Ok(1), Ok(2)]);
-    let message = in_version(3).decode().unwrap_err().to_string();
-    assert!(message.starts_with("the key bundle is in format version 3"));
+    assert_eq!([in_version(1).version(), bundle.version()], [Ok(1), Ok(3)]);
+    let message = in_version(4).decode().unwrap_err().to_string();
+    assert!(message.starts_with("the key bundle is in format version 4"));
 
     let huge = SealedBundle::new(&header, &vec![0; MAX_BUNDLE_LEN]);
     let too_large = FormatError::malformed("key bundle", "it is too large");

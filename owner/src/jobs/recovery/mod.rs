@@ -93,6 +93,7 @@ pub async fn recover(
             keys,
             history,
             findings,
+            ..
         },
     ) = fetch_keys(&host, kit).await?;
     let found_epoch = keys.settled().name.epoch;

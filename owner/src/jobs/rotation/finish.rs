@@ -10,7 +10,7 @@ use crate::{
         context::{Jobs, KeyTurn},
         error::Result,
     },
-    keys::{Keyring, PastRotation},
+    keys::{Keyring, OldKey, PastRotation},
 };
 
 pub async fn finish(
@@ -48,7 +48,10 @@ pub async fn finish(
         verified_all: verified.all,
         refreshed_objects: refreshed,
         damaged_objects,
-        old_key_retained: needed.keys.contains(&keyring.epoch()),
+        old_key: match needed.keys.contains(&keyring.epoch()) {
+            true => OldKey::Retained,
+            false => OldKey::Destroyed,
+        },
     };
 
     let mut concluded = Keyring::clone(&keyring);
@@ -66,7 +69,7 @@ pub async fn finish(
         epoch = past.epoch,
         blocks = past.blocks,
         damaged_objects,
-        old_key_retained = past.old_key_retained,
+        old_key_retained = past.old_key == OldKey::Retained,
         "the rotation ends"
     );
     let past = PastRotation {
