@@ -19,13 +19,13 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     binary::<Finish>(data);
     json::<Problem>(data);
     json::<RotationRequest>(data);
-    json::<TokenRequest>(data);
+    json::<CredentialRequest>(data);
     json::<PassphraseChange>(data);
     json::<Status>(data);
     json::<Page>(data);
     json::<RotationReport>(data);
     json::<VerifyEvent>(data);
-    json::<NewToken>(data);
+    json::<NewApiToken>(data);
     json::<batch::Results>(data);
     let _ = batch::decode_get(data);
     let _ = batch::decode_delete(data);

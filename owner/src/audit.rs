@@ -17,7 +17,7 @@ use std::{
 };
 
 use keyroll_proto::{
-    owner_api::{RotationRecord, TokenInfo},
+    owner_api::{CredentialInfo, RotationRecord},
     problem::Code,
 };
 use keyroll_runtime::durable;
@@ -62,11 +62,11 @@ pub enum Event {
         objects: u64,
         bytes: u64,
     },
-    TokenCreated(TokenInfo),
+    TokenCreated(CredentialInfo),
     TokenRevoked {
         id: String,
     },
-    S3KeyCreated(TokenInfo),
+    S3KeyCreated(CredentialInfo),
     S3KeyRevoked {
         id: String,
     },

@@ -16,12 +16,12 @@ use crate::{
     catalog::{BlockRecord, ObjectRecord, PartRecord, UploadRecord},
     clock::Timestamp,
     keys::{
-        KeyringFile, Kit, Order, Passphrase, PastRotation,
+        KeyringFile, Kit, Passphrase, PastRotation, RotationPlan,
         bundle::{self, Bundle, Findings},
         stored,
     },
     records::{
-        Attributes, BlockRef, Content, Damage, Description, Digests, Entry, Head, Index, VersionId,
+        Attributes, BlockRef, Content, ContentId, Damage, Description, Digests, Entry, Head, Index,
     },
 };
 
@@ -118,7 +118,7 @@ pub fn records(data: &[u8]) {
 /// Valid inputs, each with the name of its target.
 pub fn seeds(store: &NewStore) -> Vec<(&'static str, Vec<u8>)> {
     let mut keyring = store.keyring.clone();
-    keyring.prepare(Order::by("local"));
+    keyring.prepare(RotationPlan::by("local"));
     let bundle = Bundle {
         sealed_at: Timestamp::now(),
         keys: keyring.keys.clone(),
@@ -155,7 +155,7 @@ pub fn seeds(store: &NewStore) -> Vec<(&'static str, Vec<u8>)> {
         },
     };
     let head = Head(vec![Entry {
-        version: VersionId::random(),
+        content_id: ContentId::random(),
         digests: Digests::default(),
         parts: Vec::new(),
         sequence: 1,

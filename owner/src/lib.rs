@@ -28,11 +28,11 @@ pub use directory::host_url;
 pub use jobs::{
     Tuning,
     backup::{Backup, BackupError, BackupSource, Unclaimed, UnlockedBackup},
-    drill::{DrillReport, TheftDrill},
     init::NewStore,
     recovery::{
         KitReport, RecoveryEvent, RecoveryOptions, RecoveryReport, StoreFound, check_kit,
         find_store, recover, require_vacant,
     },
+    theft::{SimulatedTheft, TheftReport},
 };
 pub use keys::{Kit, Passphrase};

@@ -33,7 +33,7 @@ pub const VERIFICATIONS: &str = "/v1/verifications";
 /// `POST`: a verification that also makes the host match the owner, by removing the blocks that
 /// belong to no object. It is the admin's choice after a host has gone back.
 pub const RECONCILIATIONS: &str = "/v1/reconciliations";
-/// `POST` a [`TokenRequest`]: a [`NewToken`]. `GET`: a `Vec<TokenInfo>`. `DELETE /{id}` revokes.
+/// `POST` a [`CredentialRequest`]: a [`NewApiToken`]. `GET`: a `Vec<CredentialInfo>`. `DELETE /{id}` revokes.
 pub const TOKENS: &str = "/v1/tokens";
 /// `PUT` a [`PassphraseChange`]. Unix socket only.
 pub const PASSPHRASE: &str = "/v1/passphrase";
@@ -294,7 +294,8 @@ impl FromStr for Role {
     { "properties": { "role": { "enum": ["read", "write"] } } },
     { "properties": { "prefix": { "type": "null" } } },
 ]))]
-pub struct TokenRequest {
+#[schemars(rename = "TokenRequest")]
+pub struct CredentialRequest {
     pub role: Role,
     /// Makes the token lapse this long from now.
     #[serde(default, deserialize_with = "whole_number")]
@@ -323,7 +324,8 @@ pub(crate) fn whole_number<'de, D: Deserializer<'de>>(from: D) -> Result<Option<
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct TokenInfo {
+#[schemars(rename = "TokenInfo")]
+pub struct CredentialInfo {
     pub id: String,
     pub role: Role,
     pub created: String,
@@ -332,11 +334,12 @@ pub struct TokenInfo {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct NewToken {
+#[schemars(rename = "NewToken")]
+pub struct NewApiToken {
     /// Shown this once: the owner keeps only its hash.
     pub token: SecretText,
     #[serde(flatten)]
-    pub info: TokenInfo,
+    pub info: CredentialInfo,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

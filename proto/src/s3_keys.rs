@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     limits::MAX_NAME_LEN,
-    owner_api::{Role, TokenInfo, TokenRequest, whole_number},
+    owner_api::{CredentialInfo, CredentialRequest, Role, whole_number},
     secret::SecretText,
 };
 
@@ -37,7 +37,7 @@ pub struct S3KeyInfo {
     pub access_key_id: String,
     /// Its `id` is the access key id too.
     #[serde(flatten)]
-    pub grant: TokenInfo,
+    pub grant: CredentialInfo,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -48,7 +48,7 @@ pub struct NewS3Key {
     pub info: S3KeyInfo,
 }
 
-impl From<S3KeyRequest> for TokenRequest {
+impl From<S3KeyRequest> for CredentialRequest {
     fn from(request: S3KeyRequest) -> Self {
         Self {
             role: match request.role {
@@ -61,8 +61,8 @@ impl From<S3KeyRequest> for TokenRequest {
     }
 }
 
-impl From<TokenInfo> for S3KeyInfo {
-    fn from(grant: TokenInfo) -> Self {
+impl From<CredentialInfo> for S3KeyInfo {
+    fn from(grant: CredentialInfo) -> Self {
         Self {
             access_key_id: grant.id.clone(),
             grant,

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use keyroll_proto::owner_api::{
-    self as api, DamagedObject, KitDraft, NewToken, PassphraseChange, RotationRecord,
-    RotationReport, RotationRequest, RotationTicket, Status, TokenInfo, TokenRequest, VerifyEvent,
-    VerifySummary,
+    self as api, CredentialInfo, CredentialRequest, DamagedObject, KitDraft, NewApiToken,
+    PassphraseChange, RotationRecord, RotationReport, RotationRequest, RotationTicket, Status,
+    VerifyEvent, VerifySummary,
 };
 use reqwest::Method;
 
@@ -64,12 +64,12 @@ impl Client {
         Err(self.disconnected("the verification ended without a result"))
     }
 
-    pub async fn create_token(&self, request: &TokenRequest) -> Result<NewToken, Error> {
+    pub async fn create_token(&self, request: &CredentialRequest) -> Result<NewApiToken, Error> {
         self.call(self.json_request(Method::POST, api::TOKENS, request))
             .await
     }
 
-    pub async fn tokens(&self) -> Result<Vec<TokenInfo>, Error> {
+    pub async fn tokens(&self) -> Result<Vec<CredentialInfo>, Error> {
         self.call(self.request(Method::GET, api::TOKENS)).await
     }
 

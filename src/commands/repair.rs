@@ -117,7 +117,7 @@ async fn mend(
     damaged: &[Damaged],
     report: &mut Report,
 ) -> Result<()> {
-    let mending = Mending {
+    let repairer = Repairer {
         client,
         backup,
         bar: progress::items("Repairing", 0),
@@ -125,13 +125,13 @@ async fn mend(
     };
     let mut spares = find_spares(backup, damaged)?;
     while !spares.is_empty() {
-        spares = mending.try_one_of_each(spares).await.with_context(|| {
-            let results = mending.results.borrow();
+        spares = repairer.try_one_of_each(spares).await.with_context(|| {
+            let results = repairer.results.borrow();
             let repaired = results.values().flatten().count() as u64;
             format!("stopped with {} repaired", count(repaired, "object"))
         })?;
     }
-    let results = mending.results.into_inner();
+    let results = repairer.results.into_inner();
     for (name, result) in &results {
         if let Ok(size) = result {
             report.repaired.push(name.clone());
@@ -185,7 +185,7 @@ fn find_spares(backup: &Backup, damaged: &[Damaged]) -> Result<Vec<Spare>> {
     Ok(spares)
 }
 
-struct Mending<'a> {
+struct Repairer<'a> {
     client: &'a Client,
     backup: &'a Backup,
     bar: ProgressBar,
@@ -193,7 +193,7 @@ struct Mending<'a> {
     results: RefCell<BTreeMap<String, Result<u64, String>>>,
 }
 
-impl Mending<'_> {
+impl Repairer<'_> {
     /// Returns the further spares of the objects that are not mended yet.
     async fn try_one_of_each(&self, spares: Vec<Spare>) -> Result<Vec<Spare>> {
         let mut seen = HashSet::new();

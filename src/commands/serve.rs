@@ -39,7 +39,7 @@ pub async fn host(args: HostServe) -> Result<Outcome> {
         options.reserve_bytes = args.reserve.unwrap_or(options.reserve_bytes);
         options.metrics_listen = args.metrics_listen.clone();
 
-        let stop = stop_token(&args.daemon)?;
+        let stop = cancel_on_signal(&args.daemon)?;
         let host = Host::start(&args.host.dir, &args.listen, options).await?;
         announce(host.address());
         Ok(host.serve(stop).await?)
@@ -69,7 +69,7 @@ pub async fn owner(args: OwnerServe) -> Result<Outcome> {
         let files = args.tls_cert.clone().zip(args.tls_key.clone());
         options.own_certificate = files.map(|(chain, key)| OwnCertificate { chain, key });
 
-        let stop = stop_token(&args.daemon)?;
+        let stop = cancel_on_signal(&args.daemon)?;
         let owner = Owner::start(&args.owner.dir, &args.listen, passphrase, options).await?;
         announce(owner.address());
         Ok(owner.serve(stop).await?)
@@ -113,7 +113,7 @@ fn allow_many_files() {
     }
 }
 
-fn stop_token(args: &Daemon) -> Result<CancellationToken> {
+fn cancel_on_signal(args: &Daemon) -> Result<CancellationToken> {
     let stop = stop_signal().context("cannot watch for signals")?;
     if args.stop_with_stdin {
         let stop = stop.clone();

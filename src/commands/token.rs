@@ -1,7 +1,7 @@
 //! `token create`, `token list` and `token revoke`.
 
 use anyhow::Result;
-use keyroll_proto::owner_api::{TokenInfo, TokenRequest};
+use keyroll_proto::owner_api::{CredentialInfo, CredentialRequest};
 use serde_json::json;
 
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 
 pub async fn create(args: TokenCreate, format: Format) -> Result<Outcome> {
     secrets::forbid_core_dumps()?;
-    let request = TokenRequest {
+    let request = CredentialRequest {
         role: args.role,
         expires_in_seconds: args.expires_in.map(|duration| duration.as_secs()),
         prefix: args.prefix,
@@ -48,12 +48,12 @@ pub async fn revoke(args: TokenRevoke, format: Format) -> Result<Outcome> {
     Ok(Outcome::Done)
 }
 
-pub fn table<'a>(tokens: impl IntoIterator<Item = &'a TokenInfo>) -> Vec<String> {
+pub fn table<'a>(tokens: impl IntoIterator<Item = &'a CredentialInfo>) -> Vec<String> {
     let header = ["ID", "ROLE", "CREATED", "EXPIRES", "PREFIX"].map(String::from);
     output::table([header].into_iter().chain(tokens.into_iter().map(row)))
 }
 
-fn row(token: &TokenInfo) -> [String; 5] {
+fn row(token: &CredentialInfo) -> [String; 5] {
     [
         token.id.clone(),
         token.role.to_string(),

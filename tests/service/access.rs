@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keyroll_owner::Kit;
 use keyroll_proto::{
     host_api,
-    owner_api::{self, NewToken, TokenInfo},
+    owner_api::{self, CredentialInfo, NewApiToken},
     tls::{HandshakeFailure, Identity, host_client},
 };
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs};
@@ -64,14 +64,14 @@ fn each_role_can_do_its_part_and_no_more() {
 #[test]
 fn a_token_lasts_until_it_is_revoked_or_lapses() {
     let mut store = Store::running(Scheme::Compact);
-    let create = |flags| -> NewToken {
+    let create = |flags| -> NewApiToken {
         store
             .run(&format!("token create --role read --json {flags}"))
             .ok()
             .json()
     };
     let (kept, revoked, brief) = (create(""), create(""), create("--expires-in 1s"));
-    let status = |store: &Store, new: &NewToken| {
+    let status = |store: &Store, new: &NewApiToken| {
         let api = store.remote(Some(new.token.expose()));
         api.request(Method::GET, owner_api::STATUS).ask().status
     };
@@ -87,9 +87,9 @@ fn a_token_lasts_until_it_is_revoked_or_lapses() {
         (200, 401)
     );
     let listing = store.run("token list --json").ok();
-    let listed = |new: &NewToken| {
+    let listed = |new: &NewApiToken| {
         listing
-            .json::<Vec<TokenInfo>>()
+            .json::<Vec<CredentialInfo>>()
             .iter()
             .any(|info| info.id == new.info.id)
     };

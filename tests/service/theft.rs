@@ -7,7 +7,7 @@ use std::{
 
 use keyroll_proto::{
     host_api,
-    owner_api::{self, TokenInfo},
+    owner_api::{self, CredentialInfo},
     tls::HandshakeFailure,
 };
 
@@ -57,7 +57,7 @@ fn a_compromised_rotation_replaces_every_secret(scheme: Scheme) {
     let _ = open_connection.write_all(b"\r\n");
     let _ = open_connection.read_exact(&mut status);
     assert_ne!(&status, b"HTTP/1.1 200");
-    let tokens: Vec<TokenInfo> = store
+    let tokens: Vec<CredentialInfo> = store
         .api()
         .request(Method::GET, owner_api::TOKENS)
         .ask()

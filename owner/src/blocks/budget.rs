@@ -18,7 +18,7 @@ use crate::catalog::Fingerprint;
 pub enum Allowance {
     Ordinary,
     /// Another look at known damage, which must never spend a key that serves sound blocks too.
-    SecondLook,
+    Recheck,
     /// The same under a key that is retained for damaged blocks, and serves no others.
     RetainedKey,
     /// A rotation is the way out of a spent key, and it cannot be checked without opening blocks.
@@ -65,7 +65,7 @@ impl Counts {
         let limit = match allowance {
             Allowance::Rotation if self.overdraft > 0 => FAILURE_CEILING,
             Allowance::Ordinary | Allowance::Rotation => FAILURE_BUDGET,
-            Allowance::SecondLook => FAILURE_BUDGET - 1,
+            Allowance::Recheck => FAILURE_BUDGET - 1,
             Allowance::RetainedKey => FAILURE_CEILING,
             Allowance::Recovery(limit) => limit,
         };
@@ -195,7 +195,7 @@ mod tests {
     fn only_an_admins_grant_opens_more_under_a_spent_key_and_only_for_the_rotation() {
         let (budget, key) = (unspent(), fresh_key());
         assert_eq!(
-            failures_admitted(&budget, key, Allowance::SecondLook),
+            failures_admitted(&budget, key, Allowance::Recheck),
             FAILURE_BUDGET - 1
         );
         assert_eq!(failures_admitted(&budget, key, Allowance::Ordinary), 1);
@@ -243,7 +243,7 @@ mod tests {
     fn failures_add_up_across_keys_until_an_admin_raises_the_ceiling() {
         let budget = unspent();
         let spend_keys = || {
-            let one = |_| failures_admitted(&budget, fresh_key(), Allowance::SecondLook);
+            let one = |_| failures_admitted(&budget, fresh_key(), Allowance::Recheck);
             (0..100).map(one).sum::<u32>()
         };
         assert_eq!(spend_keys(), LIFETIME_FAILURE_CEILING);

@@ -18,12 +18,12 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Garbage},
-    records::VersionId,
+    records::ContentId,
 };
 
 /// Data blocks that one round turns into garbage. A put that settles meanwhile waits for them.
 const BLOCKS_PER_ROUND: usize = 512;
-const VERSIONS_PER_ROUND: usize = 64;
+const CONTENTS_PER_ROUND: usize = 64;
 
 pub struct Collector {
     link: Arc<HostLink>,
@@ -37,7 +37,7 @@ pub struct Collector {
 
 /// A version with no name, no upload and no user. It can never gain any of them again.
 #[derive(Clone, Copy)]
-pub struct DeadVersion(VersionId);
+pub struct DeadContent(ContentId);
 
 impl Collector {
     pub(super) fn new(
@@ -73,10 +73,10 @@ impl Collector {
         result.inspect_err(|_| self.gc_wakeup.notify_one())
     }
 
-    pub fn dead(&self, version: VersionId) -> Result<Option<DeadVersion>> {
-        let unnamed = || self.catalog.read(|view| view.is_unnamed(version));
-        let is_dead = self.leases.while_unused(version, unnamed).transpose()?;
-        Ok((is_dead == Some(true)).then_some(DeadVersion(version)))
+    pub fn dead(&self, content_id: ContentId) -> Result<Option<DeadContent>> {
+        let unnamed = || self.catalog.read(|view| view.is_unnamed(content_id));
+        let is_dead = self.leases.while_unused(content_id, unnamed).transpose()?;
+        Ok((is_dead == Some(true)).then_some(DeadContent(content_id)))
     }
 
     /// Deletes the blocks of all dead versions, and all other garbage.
@@ -84,16 +84,16 @@ impl Collector {
         let mut last = None;
         loop {
             let mut dead = Vec::new();
-            while dead.len() < VERSIONS_PER_ROUND
-                && let Some(version) = self.catalog.read(|view| view.next_unnamed(last))?
+            while dead.len() < CONTENTS_PER_ROUND
+                && let Some(content_id) = self.catalog.read(|view| view.next_unnamed(last))?
             {
-                last = Some(version);
-                dead.extend(self.dead(version)?);
+                last = Some(content_id);
+                dead.extend(self.dead(content_id)?);
             }
-            let more = dead.len() == VERSIONS_PER_ROUND;
+            let more = dead.len() == CONTENTS_PER_ROUND;
             while !dead.is_empty() {
                 self.free_some(dead.clone()).await?;
-                let left = dead.into_iter().map(|version| self.dead(version.0));
+                let left = dead.into_iter().map(|content_id| self.dead(content_id.0));
                 dead = left.filter_map(Result::transpose).collect::<Result<_>>()?;
             }
             if !more {
@@ -109,13 +109,13 @@ impl Collector {
 
     /// Deletes the first blocks of each version. The host deletes garbage in the order of names,
     /// heads first, so a recovery never finds a head without its data.
-    pub async fn free_some(&self, versions: Vec<DeadVersion>) -> Result<()> {
+    pub async fn free_some(&self, contents: Vec<DeadContent>) -> Result<()> {
         // An outdated owner must not change even its own catalog.
         self.link.ensure_lately_current().await?;
-        let each = BLOCKS_PER_ROUND.div_ceil(versions.len().max(1)).max(32);
+        let each = BLOCKS_PER_ROUND.div_ceil(contents.len().max(1)).max(32);
         let discard = self.catalog.write(move |change| {
-            let mut versions = versions.into_iter();
-            versions.try_for_each(|dead| change.discard_extents(dead.0, each))
+            let mut contents = contents.into_iter();
+            contents.try_for_each(|dead| change.discard_extents(dead.0, each))
         });
         discard.await?;
         crash::point("collect.blocks-discarded");

@@ -5,20 +5,20 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::records::VersionId;
+use crate::records::ContentId;
 
 #[derive(Clone)]
 pub struct Leases(Arc<Counts>);
 
 struct Counts {
-    users: Mutex<HashMap<VersionId, usize>>,
+    users: Mutex<HashMap<ContentId, usize>>,
     janitor: Arc<Notify>,
 }
 
 /// Keeps a version's blocks for as long as it, or a clone, lives.
 pub struct Lease {
     leases: Leases,
-    version: VersionId,
+    content_id: ContentId,
 }
 
 impl Leases {
@@ -28,42 +28,42 @@ impl Leases {
     }
 
     /// It protects a version that is new, or that is seen to have its name after this call.
-    pub fn take(&self, version: VersionId) -> Lease {
-        *self.0.users.lock().entry(version).or_default() += 1;
+    pub fn take(&self, content_id: ContentId) -> Lease {
+        *self.0.users.lock().entry(content_id).or_default() += 1;
         let leases = self.clone();
-        Lease { leases, version }
+        Lease { leases, content_id }
     }
 
-    /// Runs `look` if nobody uses `version`, and lets nobody start to until it has returned.
+    /// Runs `check` if nobody uses `version`, and lets nobody start to until it has returned.
     pub(super) fn while_unused<T>(
         &self,
-        version: VersionId,
-        look: impl FnOnce() -> T,
+        content_id: ContentId,
+        check: impl FnOnce() -> T,
     ) -> Option<T> {
         let users = self.0.users.lock();
-        (!users.contains_key(&version)).then(look)
+        (!users.contains_key(&content_id)).then(check)
     }
 }
 
 impl Lease {
-    pub fn version(&self) -> VersionId {
-        self.version
+    pub fn content_id(&self) -> ContentId {
+        self.content_id
     }
 }
 
 impl Clone for Lease {
     fn clone(&self) -> Self {
-        self.leases.take(self.version)
+        self.leases.take(self.content_id)
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         let mut users = self.leases.0.users.lock();
-        match users.get_mut(&self.version) {
+        match users.get_mut(&self.content_id) {
             Some(count) if *count > 1 => *count -= 1,
             _ => {
-                users.remove(&self.version);
+                users.remove(&self.content_id);
                 self.leases.0.janitor.notify_one();
             }
         }

@@ -229,9 +229,7 @@ impl BlockReader {
             Err(fault) => return Ok(Err(fault)),
         };
         let allowance = match allowance {
-            Allowance::SecondLook if name.epoch < keys.settled().name.epoch => {
-                Allowance::RetainedKey
-            }
+            Allowance::Recheck if name.epoch < keys.settled().name.epoch => Allowance::RetainedKey,
             allowance => allowance,
         };
         let open = || {

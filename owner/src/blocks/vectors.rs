@@ -116,7 +116,7 @@ fn the_documented_block_of_set_2_opens() {
 
 fn entry(version: u8, sequence: u64, name: &str, etag: u8, time: u64, content: Content) -> Entry {
     Entry {
-        version: VersionId([version; 16]),
+        content_id: ContentId([version; 16]),
         sequence,
         name: name.into(),
         description: Description {

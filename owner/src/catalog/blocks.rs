@@ -9,7 +9,7 @@ use super::{
     schema::*,
     table::{Change, Readable, View, after},
 };
-use crate::records::{BlockRef, VersionId};
+use crate::records::{BlockRef, ContentId};
 
 /// Blocks whose deletion is on record. Only the catalog makes one, and the host is asked to delete
 /// nothing else.
@@ -45,21 +45,24 @@ impl<T: Readable> View<T> {
     /// The next rows of a version's extents. A row is `None` if its block has another holder now.
     fn extent_rows(
         &self,
-        version: VersionId,
+        content_id: ContentId,
         position: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Option<BlockRecord>)>> {
         let mut rows = Vec::new();
         for row in self
-            .scan(EXTENTS, Included(&(version, position)))?
+            .scan(EXTENTS, Included(&(content_id, position)))?
             .take(limit)
         {
-            let ((holder, position), name) = row?;
-            if holder != version {
+            let ((id, position), name) = row?;
+            if id != content_id {
                 break;
             }
             let record = self.block(name)?;
-            rows.push((position, record.filter(|record| record.holder == version)));
+            rows.push((
+                position,
+                record.filter(|record| record.holder == content_id.into()),
+            ));
         }
         Ok(rows)
     }
@@ -67,11 +70,11 @@ impl<T: Readable> View<T> {
     /// A version's blocks from `position` on, and the position to go on from.
     pub fn extents(
         &self,
-        version: VersionId,
+        content_id: ContentId,
         position: u64,
         limit: usize,
     ) -> Result<(Vec<BlockRef>, Option<u64>)> {
-        let rows = self.extent_rows(version, position, limit)?;
+        let rows = self.extent_rows(content_id, position, limit)?;
         let next = rows.last().filter(|_| rows.len() == limit);
         let next = next.and_then(|(position, _)| position.checked_add(1));
         let records = rows.into_iter().filter_map(|(_, record)| record);
@@ -79,8 +82,13 @@ impl<T: Readable> View<T> {
     }
 
     /// The data block that holds the byte at `offset`, and the offset of its first byte.
-    pub fn extent_at(&self, version: VersionId, offset: u64) -> Result<Option<(u64, BlockRecord)>> {
-        let Some(((_, start), name)) = self.last_in(EXTENTS, &(version, 0), &(version, offset))?
+    pub fn extent_at(
+        &self,
+        content_id: ContentId,
+        offset: u64,
+    ) -> Result<Option<(u64, BlockRecord)>> {
+        let Some(((_, start), name)) =
+            self.last_in(EXTENTS, &(content_id, 0), &(content_id, offset))?
         else {
             return Ok(None);
         };
@@ -99,11 +107,11 @@ impl<T: Readable> View<T> {
         self.keys(JOURNAL, Unbounded, usize::MAX)
     }
 
-    pub fn is_unnamed(&self, version: VersionId) -> Result<bool> {
-        Ok(self.get(UNNAMED, &version)?.is_some())
+    pub fn is_unnamed(&self, content_id: ContentId) -> Result<bool> {
+        Ok(self.get(UNNAMED, &content_id)?.is_some())
     }
 
-    pub fn next_unnamed(&self, last: Option<VersionId>) -> Result<Option<VersionId>> {
+    pub fn next_unnamed(&self, last: Option<ContentId>) -> Result<Option<ContentId>> {
         Ok(self.keys(UNNAMED, after(last.as_ref()), 1)?.pop())
     }
 
@@ -189,26 +197,31 @@ impl Change<'_> {
     }
 
     /// Records a block of a version. Until the version gets a name, only a lease keeps it.
-    pub fn add_extent(&mut self, version: VersionId, position: u64, block: BlockRef) -> Result<()> {
-        if self.get(NAMES, &version)?.is_none() {
-            self.put(UNNAMED, &version, &())?;
+    pub fn add_extent(
+        &mut self,
+        content_id: ContentId,
+        position: u64,
+        block: BlockRef,
+    ) -> Result<()> {
+        if self.get(NAMES, &content_id)?.is_none() {
+            self.put(UNNAMED, &content_id, &())?;
         }
-        self.put(EXTENTS, &(version, position), &block.name)?;
-        self.add_block(version, block)
+        self.put(EXTENTS, &(content_id, position), &block.name)?;
+        self.add_block(content_id.into(), block)
     }
 
     /// Turns up to `limit` blocks of a version into garbage, unless a name or an upload holds it.
     /// The caller has made sure that nobody reads or writes it.
-    pub fn discard_extents(&mut self, version: VersionId, limit: usize) -> Result<()> {
-        if !self.is_unnamed(version)? {
+    pub fn discard_extents(&mut self, content_id: ContentId, limit: usize) -> Result<()> {
+        if !self.is_unnamed(content_id)? {
             return Ok(());
         }
-        let rows = self.extent_rows(version, 0, limit)?;
+        let rows = self.extent_rows(content_id, 0, limit)?;
         if rows.len() < limit {
-            self.take(UNNAMED, &version)?;
+            self.take(UNNAMED, &content_id)?;
         }
         for (position, record) in rows {
-            self.take(EXTENTS, &(version, position))?;
+            self.take(EXTENTS, &(content_id, position))?;
             if let Some(record) = record {
                 self.discard_block(record.block.name)?;
             }

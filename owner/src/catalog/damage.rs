@@ -12,7 +12,7 @@ use super::{
     schema::*,
     table::{Change, Readable, View, after},
 };
-use crate::records::{Damage, Fault, Needed, VersionId};
+use crate::records::{Damage, Fault, Needed};
 
 const FIRST_NAME: BlockName = BlockName {
     kind: BlockKind::Head,
@@ -29,7 +29,7 @@ impl<T: Readable> View<T> {
     }
 
     /// The marks on one holder's blocks.
-    pub fn marks(
+    pub fn damage_marks(
         &self,
         holder: Holder,
     ) -> Result<impl Iterator<Item = Result<(BlockName, Damage)>>> {
@@ -39,7 +39,7 @@ impl<T: Readable> View<T> {
     }
 
     /// The marks on all blocks, by holder.
-    pub fn marks_after(
+    pub fn damage_marks_after(
         &self,
         last: Option<(Holder, BlockName)>,
         limit: usize,
@@ -51,7 +51,7 @@ impl<T: Readable> View<T> {
 
     /// What keeps a holder's blocks from being read, if anything does. A stranded block still opens.
     pub fn fault_of(&self, holder: Holder) -> Result<Option<Fault>> {
-        for row in self.marks(holder)? {
+        for row in self.damage_marks(holder)? {
             let (_, Damage { fault, .. }) = row?;
             if fault != Fault::Stranded {
                 return Ok(Some(fault));
@@ -62,7 +62,7 @@ impl<T: Readable> View<T> {
 
     /// What is wrong with an object's data or with its head, if anything is known to be.
     pub fn fault_in(&self, object: &ObjectRecord) -> Result<Option<Fault>> {
-        match self.fault_of(object.version)? {
+        match self.fault_of(object.content_id.into())? {
             None => self.fault_in_head(object),
             fault => Ok(fault),
         }
@@ -72,14 +72,14 @@ impl<T: Readable> View<T> {
         let Some(name) = object.head_name() else {
             return Ok(None);
         };
-        let damage = self.get(DAMAGE, &(VersionId(name.id.0), name))?;
+        let damage = self.get(DAMAGE, &(Holder::of_head(name.id), name))?;
         Ok(damage
             .map(|damage| damage.fault)
             .filter(|fault| *fault != Fault::Stranded))
     }
 
     /// The next holder that has a marked block.
-    pub fn next_marked(&self, last: Option<Holder>) -> Result<Option<Holder>> {
+    pub fn next_damaged(&self, last: Option<Holder>) -> Result<Option<Holder>> {
         let start = last.map(|holder| (holder, LAST_NAME));
         let next = self.keys(DAMAGE, after(start.as_ref()), 1)?.pop();
         Ok(next.map(|(holder, _)| holder))
@@ -87,9 +87,9 @@ impl<T: Readable> View<T> {
 
     /// The names of the objects that depend on a holder's blocks.
     pub fn names_on(&self, holder: Holder) -> Result<Vec<String>> {
-        let members = self.members(BlockId(holder.0))?;
+        let members = self.members(holder.as_head())?;
         match members.is_empty() {
-            true => Ok(self.name_of(holder)?.into_iter().collect()),
+            true => Ok(self.name_of(holder.as_content())?.into_iter().collect()),
             false => Ok(members),
         }
     }
@@ -103,7 +103,8 @@ impl<T: Readable> View<T> {
         let mut damaged = Vec::new();
         for name in self.names_on(holder)? {
             if let Some(object) = self.object(&name)?
-                && (object.version == holder || self.fault_of(object.version)?.is_none())
+                && (holder == object.content_id.into()
+                    || self.fault_of(object.content_id.into())?.is_none())
             {
                 damaged.push((name, object, fault));
             }
@@ -114,7 +115,7 @@ impl<T: Readable> View<T> {
     /// Calls `visit` for each damaged object, and counts them.
     pub fn each_damaged(&self, mut visit: impl FnMut(String, Fault)) -> Result<u64> {
         let (mut last, mut count) = (None, 0);
-        while let Some(holder) = self.next_marked(last)? {
+        while let Some(holder) = self.next_damaged(last)? {
             for (name, _, fault) in self.damaged_by(holder)? {
                 visit(name, fault);
                 count += 1;
@@ -239,7 +240,7 @@ impl Change<'_> {
         Ok(())
     }
 
-    pub fn mark_sound(&mut self, name: BlockName) -> Result<()> {
+    pub fn clear_damage(&mut self, name: BlockName) -> Result<()> {
         if let Some(record) = self.block(name)? {
             self.take(DAMAGE, &(record.holder, name))?;
         }
@@ -269,7 +270,10 @@ mod tests {
     use keyroll_proto::ids::StoreId;
 
     use super::*;
-    use crate::{catalog::Catalog, records::BlockRef};
+    use crate::{
+        catalog::Catalog,
+        records::{BlockRef, ContentId},
+    };
 
     /// The keys that a block retains after these marks: its fault, when it was sound, and where it was left.
     async fn retained_after(marks: &'static [(Fault, u64, Option<u64>)]) -> BTreeSet<u64> {
@@ -283,7 +287,7 @@ mod tests {
             digest: [0; 32],
         };
         let marked = catalog.write(move |change| {
-            change.add_extent(VersionId::random(), 0, block)?;
+            change.add_extent(ContentId::random(), 0, block)?;
             marks.iter().try_for_each(|&(fault, sound, left_in)| {
                 change.mark_damaged(block.name, fault, sound, left_in)
             })

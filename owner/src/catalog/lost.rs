@@ -7,12 +7,12 @@ use super::{
     schema::*,
     table::{Change, Readable, View},
 };
-use crate::records::{BlockRef, Fault, VersionId};
+use crate::records::{BlockRef, ContentId, Fault};
 
 impl<T: Readable> View<T> {
     /// The object that stands for a holder's blocks, if they are unclaimed ones.
     pub fn lost_object(&self, holder: Holder) -> Result<Option<(String, ObjectRecord)>> {
-        let Some(name) = self.name_of(holder)? else {
+        let Some(name) = self.name_of(holder.as_content())? else {
             return Ok(None);
         };
         let object = self.object(&name)?.filter(|object| object.head.is_none());
@@ -31,7 +31,7 @@ impl Change<'_> {
     /// Keeps a block, with the keys that it may need, as the `number`th of a lost object.
     pub fn add_lost(
         &mut self,
-        lost: VersionId,
+        lost: ContentId,
         number: u64,
         state: BlockState,
         settled: u64,

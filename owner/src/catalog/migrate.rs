@@ -13,7 +13,7 @@ use super::{
     schema::*,
     table::{Change, Table},
 };
-use crate::records::{VersionId, v1};
+use crate::records::{ContentId, v1};
 
 const OBJECTS_V1: Table<String, ObjectRecordV1> = Table::new(2);
 /// A debug build takes short steps, so that the tests' small stores need several too.
@@ -24,7 +24,7 @@ const SMALL_HEAD_LEN: u32 = 128 << 10;
 #[derive(Serialize, Deserialize)]
 struct ObjectRecordV1 {
     /// The id of its head too.
-    version: VersionId,
+    content_id: ContentId,
     sequence: u64,
     size: u64,
     description: v1::Description,
@@ -49,7 +49,7 @@ impl Change<'_> {
     }
 
     fn migrate_object(&mut self, name: String, old: ObjectRecordV1) -> Result<()> {
-        let id = BlockId(old.version.0);
+        let id = BlockId(old.content_id.0);
         let blocks = old.blocks.saturating_sub(1);
         let head = self.head(id)?.map(|record| record.block);
         // The object that stood for unclaimed blocks had a head that the host never held.
@@ -67,14 +67,14 @@ impl Change<'_> {
             }
         }
         if blocks == 0 {
-            self.take(NAMES, &old.version)?;
+            self.take(NAMES, &old.content_id)?;
         }
         let date = old.description.modified.0;
         self.update_sync_state(|sync_state| {
             sync_state.latest_date = sync_state.latest_date.max(date)
         })?;
         let object = ObjectRecord {
-            version: old.version,
+            content_id: old.content_id,
             sequence: old.sequence,
             size: old.size,
             description: old.description.into(),

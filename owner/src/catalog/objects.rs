@@ -9,7 +9,7 @@ use super::{
     schema::*,
     table::{Change, Readable, View, after},
 };
-use crate::records::{BlockRef, VersionId};
+use crate::records::{BlockRef, ContentId};
 
 /// One line of a listing.
 pub enum Listed<T> {
@@ -78,8 +78,8 @@ impl<T: Readable> View<T> {
     }
 
     /// The name of a version that has data blocks.
-    pub fn name_of(&self, version: VersionId) -> Result<Option<String>> {
-        self.get(NAMES, &version)
+    pub fn name_of(&self, content_id: ContentId) -> Result<Option<String>> {
+        self.get(NAMES, &content_id)
     }
 
     pub fn head(&self, id: BlockId) -> Result<Option<BlockRecord>> {
@@ -111,7 +111,7 @@ impl Change<'_> {
         let names: Vec<_> = objects.iter().map(|(name, _)| name.clone()).collect();
         self.unpublish(&names)?;
         let id = head.name.id;
-        self.add_block(VersionId(id.0), head)?;
+        self.add_block(Holder::of_head(id), head)?;
         self.put(MEMBERS, &id, &Members::new(names))?;
         self.update_totals(|totals| totals.blocks += 1)?;
         if loose {
@@ -127,8 +127,8 @@ impl Change<'_> {
     /// Gives a vacant name to an object whose head, if it has one, lists that name already.
     pub fn add_object(&mut self, name: &str, object: &ObjectRecord) -> Result<()> {
         if object.blocks > 0 {
-            self.take(UNNAMED, &object.version)?;
-            self.put(NAMES, &object.version, &name.to_owned())?;
+            self.take(UNNAMED, &object.content_id)?;
+            self.put(NAMES, &object.content_id, &name.to_owned())?;
         }
         self.put(OBJECTS, &name.to_owned(), object)?;
         self.update_totals(|totals| {
@@ -187,8 +187,8 @@ impl Change<'_> {
         let Some(object) = self.take(OBJECTS, &name.to_owned())? else {
             return Ok(None);
         };
-        if self.take(NAMES, &object.version)?.is_some() {
-            self.put(UNNAMED, &object.version, &())?;
+        if self.take(NAMES, &object.content_id)?.is_some() {
+            self.put(UNNAMED, &object.content_id, &())?;
         }
         self.update_totals(|totals| {
             totals.objects = totals.objects.saturating_sub(1);

@@ -9,24 +9,24 @@ use serde::{Deserialize, Serialize};
 use super::table::{Key, Table};
 use crate::{
     clock::Timestamp,
-    records::{Attributes, BlockRef, ChecksumAlgorithm, Damage, Description, VersionId},
+    records::{Attributes, BlockRef, ChecksumAlgorithm, ContentId, Damage, Description},
 };
 
 /// An envelope with the format version and the store's id.
 pub const FORMAT: Table<(), Vec<u8>> = Table::new(0);
 pub const TOTALS: Table<(), Totals> = Table::new(1);
 /// The name of each version in `OBJECTS` that has data blocks.
-pub const NAMES: Table<VersionId, String> = Table::new(3);
+pub const NAMES: Table<ContentId, String> = Table::new(3);
 /// A version's blocks: data by its offset, the rest from [`INDEX_POSITIONS`] on. A row counts only
 /// while `BLOCKS` names that version as the block's holder.
-pub const EXTENTS: Table<(VersionId, u64), BlockName> = Table::new(4);
+pub const EXTENTS: Table<(ContentId, u64), BlockName> = Table::new(4);
 pub const BLOCKS: Table<BlockName, BlockRecord> = Table::new(5);
 /// Names set aside for writes.
 pub const JOURNAL: Table<BlockName, ()> = Table::new(6);
 /// Names to delete from the host.
 pub const GARBAGE: Table<BlockName, ()> = Table::new(7);
 /// Versions with blocks that neither a name nor an upload holds: being written, aborted or replaced.
-pub const UNNAMED: Table<VersionId, ()> = Table::new(8);
+pub const UNNAMED: Table<ContentId, ()> = Table::new(8);
 pub const DAMAGE: Table<(Holder, BlockName), Damage> = Table::new(9);
 /// How many blocks were written in each epoch, and so need its root.
 pub const ROOT_USERS: Table<u64, u64> = Table::new(10);
@@ -53,8 +53,43 @@ pub const PARTS: Table<(UploadId, u64), PartRecord> = Table::compact(20);
 
 pub const INDEX_POSITIONS: u64 = 1 << 63;
 
-/// What a block belongs to: a version, or for a head in use, itself.
-pub type Holder = VersionId;
+/// What a block belongs to: the content of an object or of a part, or for a head in use, itself.
+/// Both kinds of id are random, and the stored bytes do not say which this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Holder(pub [u8; 16]);
+
+impl Holder {
+    pub fn of_head(id: BlockId) -> Self {
+        Self(id.0)
+    }
+
+    /// If a head is the holder, no content has this id.
+    pub fn as_content(self) -> ContentId {
+        ContentId(self.0)
+    }
+
+    /// If a content is the holder, no head has this id.
+    pub fn as_head(self) -> BlockId {
+        BlockId(self.0)
+    }
+}
+
+impl Key for Holder {
+    fn write(&self, to: &mut Vec<u8>) {
+        self.0.write(to);
+    }
+
+    fn read(bytes: &[u8]) -> Option<Self> {
+        Key::read(bytes).map(Self)
+    }
+}
+
+impl From<ContentId> for Holder {
+    fn from(id: ContentId) -> Self {
+        Self(id.0)
+    }
+}
+
 /// The start of a hash of a block's stored bytes.
 pub type Fingerprint = [u8; 16];
 /// The time at which the upload was opened, then random bytes.
@@ -95,7 +130,7 @@ pub struct Rollback {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ObjectRecord {
-    pub version: VersionId,
+    pub content_id: ContentId,
     /// That of its entry.
     pub sequence: u64,
     pub size: u64,
@@ -179,7 +214,7 @@ pub struct ChecksumPlan {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PartRecord {
     /// The holder of its blocks.
-    pub version: VersionId,
+    pub content_id: ContentId,
     pub size: u64,
     pub modified: Timestamp,
     pub digests: Option<Sealed>,

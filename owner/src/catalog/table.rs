@@ -10,7 +10,7 @@ use redb::ReadableTable;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::error::{CatalogError, Result};
-use crate::records::VersionId;
+use crate::records::ContentId;
 
 pub type Raw = &'static [u8];
 
@@ -60,10 +60,10 @@ key!(BlockId, |id| id.0, |bytes| bytes
     .map(BlockId));
 key!(KeyId, |id| id.0, |bytes| bytes.try_into().ok().map(KeyId));
 key!([u8; 16], |id| id, |bytes| bytes.try_into().ok());
-key!(VersionId, |id| id.0, |bytes| bytes
+key!(ContentId, |id| id.0, |bytes| bytes
     .try_into()
     .ok()
-    .map(VersionId));
+    .map(ContentId));
 key!(BlockName, |name| name.to_bytes(), |bytes| {
     BlockName::from_bytes(bytes)
 });

@@ -7,7 +7,7 @@ use super::{
     schema::*,
     table::{Change, Readable, View},
 };
-use crate::records::VersionId;
+use crate::records::ContentId;
 
 fn key(name: &str, id: UploadId) -> UploadKey {
     let name = name.to_owned();
@@ -74,9 +74,9 @@ impl Change<'_> {
         upload.touched = part.modified;
         self.put(UPLOADS, &key(name, id), &upload)?;
         if let Some(replaced) = self.take(PARTS, &(id, number.into()))? {
-            self.put(UNNAMED, &replaced.version, &())?;
+            self.put(UNNAMED, &replaced.content_id, &())?;
         }
-        self.take(UNNAMED, &part.version)?;
+        self.take(UNNAMED, &part.content_id)?;
         self.put(PARTS, &(id, number.into()), part)
     }
 
@@ -85,13 +85,13 @@ impl Change<'_> {
         self.take(UPLOADS, &key(name, id))?;
         for (number, part) in self.parts(id, 0, usize::MAX)? {
             self.take(PARTS, &(id, number.into()))?;
-            self.put(UNNAMED, &part.version, &())?;
+            self.put(UNNAMED, &part.content_id, &())?;
         }
         Ok(())
     }
 
     /// Hands the blocks of `parts`, end to end, to `version`.
-    pub fn join_parts(&mut self, version: VersionId, parts: &[VersionId]) -> Result<()> {
+    pub fn join_parts(&mut self, content_id: ContentId, parts: &[ContentId]) -> Result<()> {
         let mut offset = 0;
         for &part in parts {
             let mut position = Some(0);
@@ -99,7 +99,7 @@ impl Change<'_> {
                 let blocks;
                 (blocks, position) = self.extents(part, start, 1024)?;
                 for block in blocks {
-                    self.add_extent(version, offset, block)?;
+                    self.add_extent(content_id, offset, block)?;
                     offset += u64::from(block.len);
                 }
             }

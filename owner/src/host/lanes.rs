@@ -144,7 +144,7 @@ impl Lane {
         }
     }
 
-    async fn enter(&self, len: usize) -> Turn<'_> {
+    async fn enter(&self, len: usize) -> Permit<'_> {
         let _head = self.head.lock().await;
         loop {
             if let Some(turn) = self.try_enter(len) {
@@ -154,7 +154,7 @@ impl Lane {
         }
     }
 
-    fn try_enter(&self, len: usize) -> Option<Turn<'_>> {
+    fn try_enter(&self, len: usize) -> Option<Permit<'_>> {
         let mut flight = self.flight.lock();
         let fits = flight.bytes.saturating_add(len) <= flight.window().max(self.min_window);
         if flight.calls > 0 && !(fits && flight.calls < self.max_calls) {
@@ -162,7 +162,7 @@ impl Lane {
         }
         flight.calls += 1;
         flight.bytes += len;
-        Some(Turn {
+        Some(Permit {
             lane: self,
             len,
             started: Instant::now(),
@@ -172,14 +172,14 @@ impl Lane {
 }
 
 /// A call's place in its lane's window.
-struct Turn<'a> {
+struct Permit<'a> {
     lane: &'a Lane,
     len: usize,
     started: Instant,
     delivered_before: u64,
 }
 
-impl Turn<'_> {
+impl Permit<'_> {
     /// Measures the lane's speed from all that it delivered while this call was in flight.
     fn note_delivery(&self) {
         let mut flight = self.lane.flight.lock();
@@ -196,7 +196,7 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         let mut flight = self.lane.flight.lock();
         flight.calls -= 1;

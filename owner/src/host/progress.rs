@@ -18,8 +18,8 @@ use tokio::{
     time::sleep,
 };
 
-/// Looks at the counters within one time-out.
-const LOOKS: u64 = 16;
+/// How often the counters are read within one time-out.
+const POLLS: u64 = 16;
 /// A proxy may take a whole request at once and pass it on slowly, which cannot be seen from here.
 /// So the wait for a reply is longer by one time-out for each this many bytes that were sent.
 const UNSEEN_BYTES_PER_TIMEOUT: u64 = 4 << 20;
@@ -38,21 +38,21 @@ impl Meter {
     pub fn stall(self: Arc<Self>, timeout: Duration) -> impl Future<Output = ()> {
         let (sent_before, received_before) = (self.sent.load(Relaxed), self.received.load(Relaxed));
         async move {
-            let (mut quiet_looks, mut moved_at_progress) = (0, 0);
+            let (mut quiet_polls, mut moved_at_progress) = (0, 0);
             loop {
-                sleep(timeout / LOOKS as u32).await;
+                sleep(timeout / POLLS as u32).await;
                 let sent = self.sent.load(Relaxed) - sent_before;
                 let received = self.received.load(Relaxed) - received_before;
-                quiet_looks += 1;
+                quiet_polls += 1;
                 if sent + received - moved_at_progress >= MIN_PROGRESS_LEN as u64 {
-                    (quiet_looks, moved_at_progress) = (0, sent + received);
+                    (quiet_polls, moved_at_progress) = (0, sent + received);
                 }
                 let unseen = if received < MIN_PROGRESS_LEN as u64 {
                     sent
                 } else {
                     0
                 };
-                if quiet_looks >= LOOKS + LOOKS * unseen / UNSEEN_BYTES_PER_TIMEOUT {
+                if quiet_polls >= POLLS + POLLS * unseen / UNSEEN_BYTES_PER_TIMEOUT {
                     return;
                 }
             }

@@ -10,13 +10,13 @@ use keyroll_proto::{
 use super::{
     context::Jobs,
     error::{JobError, Result},
-    survey::{fault_in, locate},
+    scrub::{fault_in, locate},
 };
 use crate::{
     blocks::{Allowance, Reading, Retry},
     catalog::{CatalogError, Change, INDEX_POSITIONS, ObjectRecord},
     objects::{is_loose, record_of},
-    records::{BlockRef, Content, Entry, Fault, Head, Index, VersionId},
+    records::{BlockRef, Content, ContentId, Entry, Fault, Head, Index},
 };
 
 pub const LOST_AND_FOUND: &str = "lost+found/";
@@ -175,7 +175,7 @@ impl<'a> Extents<'a> {
 /// Gives blocks to `version`. Until it has a name, the collector must not run.
 pub fn record_extents(
     change: &mut Change<'_>,
-    version: VersionId,
+    content_id: ContentId,
     extents: Vec<Extent>,
     settled: u64,
 ) -> Result<(), CatalogError> {
@@ -186,7 +186,7 @@ pub fn record_extents(
     } in extents
     {
         change.claim(block.name)?;
-        change.add_extent(version, position, block)?;
+        change.add_extent(content_id, position, block)?;
         if let Some((fault, left_in)) = fault {
             change.mark_damaged(block.name, fault, settled, left_in)?;
         }
@@ -195,8 +195,8 @@ pub fn record_extents(
 }
 
 /// The name under which a version is kept when another has its own.
-fn name_aside(version: VersionId, name: &str) -> String {
-    let mut aside = format!("{LOST_AND_FOUND}{version}/{name}");
+fn name_aside(content_id: ContentId, name: &str) -> String {
+    let mut aside = format!("{LOST_AND_FOUND}{content_id}/{name}");
     aside.truncate(aside.floor_char_boundary(MAX_NAME_LEN));
     aside
 }
@@ -253,7 +253,7 @@ fn choose_name(
     adopted: &mut Adopted,
 ) -> Result<Option<String>, CatalogError> {
     if change
-        .name_of(object.version)?
+        .name_of(object.content_id)?
         .is_some_and(|own| own != name)
     {
         return Ok(None);
@@ -262,7 +262,7 @@ fn choose_name(
         return Ok(Some(name.into()));
     };
     let is_newer = precedence == Precedence::Newest && object.sequence > rival.sequence;
-    if rival.version == object.version {
+    if rival.content_id == object.content_id {
         // A crash in a repacking, or in a change of attributes, leaves an entry in two heads.
         let is_better = is_newer || change.fault_in_head(&rival)?.is_some();
         if !is_newer {
@@ -271,12 +271,12 @@ fn choose_name(
         return Ok(is_better.then(|| name.into()));
     }
     if is_newer {
-        let aside = name_aside(rival.version, name);
+        let aside = name_aside(rival.content_id, name);
         change.rename(name, &aside)?;
         adopted.set_aside.push(aside);
         return Ok(Some(name.into()));
     }
-    let aside = name_aside(object.version, name);
+    let aside = name_aside(object.content_id, name);
     if change.object(&aside)?.is_some() {
         return Ok(None);
     }

@@ -47,7 +47,7 @@ pub struct Jobs {
 
 /// Held from deciding on a change of keys until both the host and the keyring have it. This lock
 /// comes before those of the layers below.
-pub type KeyTurn<'a> = MutexGuard<'a, ()>;
+pub type KeyChangeGuard<'a> = MutexGuard<'a, ()>;
 
 impl Jobs {
     /// Builds the layers on one keyring, one catalog and one host.
@@ -85,7 +85,7 @@ impl Jobs {
         &self.keyring
     }
 
-    pub async fn lock_key_changes(&self) -> KeyTurn<'_> {
+    pub async fn lock_key_changes(&self) -> KeyChangeGuard<'_> {
         self.key_changes.lock().await
     }
 

@@ -35,7 +35,7 @@ pub struct Control {
     /// The last epoch on the way to which unreadable blocks may be set aside.
     set_aside_until: AtomicU64,
     /// Those whose damage a read has confirmed since an admin gave them up. Only they are discarded.
-    beyond_help: Mutex<HashSet<Holder>>,
+    confirmed_lost: Mutex<HashSet<Holder>>,
 }
 
 /// The first of the objects that were given up on the way to an epoch.
@@ -53,7 +53,7 @@ impl Default for Control {
             amendments: 0.into(),
             discarded: Mutex::default(),
             set_aside_until: 0.into(),
-            beyond_help: Mutex::default(),
+            confirmed_lost: Mutex::default(),
         }
     }
 }
@@ -128,20 +128,20 @@ impl Control {
         epoch <= self.set_aside_until.load(Ordering::SeqCst)
     }
 
-    pub(super) fn set_beyond_help(&self, holder: Holder, is: bool) {
-        let mut holders = self.beyond_help.lock();
+    pub(super) fn set_confirmed_lost(&self, holder: Holder, is: bool) {
+        let mut holders = self.confirmed_lost.lock();
         match is {
             true => holders.insert(holder),
             false => holders.remove(&holder),
         };
     }
 
-    pub(super) fn is_beyond_help(&self, holder: Holder) -> bool {
-        self.beyond_help.lock().contains(&holder)
+    pub(super) fn is_confirmed_lost(&self, holder: Holder) -> bool {
+        self.confirmed_lost.lock().contains(&holder)
     }
 
     pub(super) fn forget_verdicts(&self) {
-        self.beyond_help.lock().clear();
+        self.confirmed_lost.lock().clear();
     }
 
     pub(super) fn progress(&self) -> RotationProgress {

@@ -12,11 +12,11 @@ use super::{
 };
 use crate::{
     blocks::BlockError,
-    catalog::{CatalogError, Snapshot},
+    catalog::{CatalogError, Holder, Snapshot},
     clock::Timestamp,
     keys::Keyring,
     objects::MAX_HEADS_READ,
-    records::{Fault, VersionId},
+    records::Fault,
 };
 
 const PAUSE: Duration = Duration::from_millis(100);
@@ -116,7 +116,7 @@ fn next_heads(
             let may_be_back = |fault| {
                 recheck == Recheck::Absent && matches!(fault, Fault::Missing | Fault::Unreadable)
             };
-            if view.fault_of(VersionId(id.0))?.is_none_or(may_be_back) {
+            if view.fault_of(Holder::of_head(id))?.is_none_or(may_be_back) {
                 heads.push(id);
             }
         }
@@ -156,7 +156,7 @@ pub(super) async fn pack(jobs: &Jobs) -> Result<()> {
 /// Drops the retained keys that no block needs, and brings the host's bundle up to date. A rotation
 /// under way does both when it finishes.
 async fn renew_bundle(jobs: &Jobs) -> Result<()> {
-    let _turn = jobs.lock_key_changes().await;
+    let _guard = jobs.lock_key_changes().await;
     let mut keyring = Keyring::clone(&jobs.keyring.get());
     let (needed, changes) = jobs
         .catalog

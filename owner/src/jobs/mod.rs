@@ -4,7 +4,6 @@ mod adopt;
 pub mod backup;
 mod context;
 mod control;
-pub mod drill;
 mod error;
 pub mod init;
 pub mod janitor;
@@ -14,10 +13,11 @@ pub mod repair;
 pub mod rotation;
 mod sample;
 pub mod schedule;
+mod scrub;
 pub mod status;
-mod survey;
 #[cfg(test)]
 mod tests;
+pub mod theft;
 pub mod verify;
 
 pub use self::{

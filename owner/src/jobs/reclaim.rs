@@ -15,13 +15,13 @@ use super::{
     adopt::{self, Extent, Extents, FoundHead, Precedence},
     context::Jobs,
     error::Result,
-    survey::{Listing, locate},
+    scrub::{Listing, locate},
 };
 use crate::{
     blocks::{Allowance, Reading, Retry},
     catalog::{CatalogError, Change, Holder},
     failure::Failure,
-    records::{Content, Entry, Fault, VersionId},
+    records::{Content, ContentId, Entry, Fault},
 };
 
 const MARKS_PER_PAGE: usize = 1024;
@@ -61,7 +61,7 @@ pub async fn reclaim(jobs: &Jobs, scope: Scope, allowance: Allowance) -> Result<
     loop {
         let page = jobs
             .catalog
-            .read(|view| view.marks_after(last, MARKS_PER_PAGE))?;
+            .read(|view| view.damage_marks_after(last, MARKS_PER_PAGE))?;
         let Some(&(holder, name, _)) = page.last() else {
             break;
         };
@@ -80,7 +80,7 @@ pub async fn reclaim(jobs: &Jobs, scope: Scope, allowance: Allowance) -> Result<
             ) {
                 (BlockKind::Head, Some(_)) => this.adopt_lost(name).await,
                 (BlockKind::Data, None) if relisted.replace(holder) != Some(holder) => {
-                    this.list_again(holder).await
+                    this.list_again(holder.as_content()).await
                 }
                 _ => Ok(()),
             };
@@ -141,31 +141,31 @@ impl Reclaimer<'_> {
                 return Ok(());
             }
         };
-        let mut versions = Vec::new();
+        let mut contents = Vec::new();
         for entry in entries {
             if scope.map_or(Ok(true), |scope| is_wanted(jobs, &entry, scope))? {
                 let extents = self.list(&entry.content).await?;
                 head.want(jobs, &entry, extents.len() as u64);
-                versions.push((entry.version, extents));
+                contents.push((entry.content_id, extents));
             }
         }
-        if versions.is_empty() {
+        if contents.is_empty() {
             return Ok(());
         }
         let settled = jobs.keyring.get().epoch();
         self.result.objects += self
-            .commit(move |change| enter(change, head, versions, settled))
+            .commit(move |change| enter(change, head, contents, settled))
             .await?;
         Ok(())
     }
 
     /// Tries the indexes of a version again, for a recovery that could not open one of them.
-    async fn list_again(&mut self, version: VersionId) -> Result<()> {
+    async fn list_again(&mut self, content_id: ContentId) -> Result<()> {
         let jobs = self.jobs;
         let _keys = jobs.lock_key_changes().await;
         let found = jobs.catalog.read(|view| {
             let object = view
-                .name_of(version)?
+                .name_of(content_id)?
                 .map(|name| view.object(&name))
                 .transpose()?;
             Ok(object.flatten().and_then(|object| object.head_name()))
@@ -185,21 +185,21 @@ impl Reclaimer<'_> {
                 return Ok(());
             }
         };
-        let Some(entry) = entries.iter().find(|entry| entry.version == version) else {
+        let Some(entry) = entries.iter().find(|entry| entry.content_id == content_id) else {
             return Ok(());
         };
         let (extents, settled) = (self.list(&entry.content).await?, jobs.keyring.get().epoch());
         let relist = move |change: &mut Change<'_>| {
-            let Some(name) = change.name_of(version)? else {
+            let Some(name) = change.name_of(content_id)? else {
                 return Ok(0);
             };
-            if !are_free(change, version, &extents)? {
+            if !are_free(change, content_id, &extents)? {
                 return Ok(0);
             }
             let count = extents.len() as u64;
-            adopt::record_extents(change, version, extents, settled)?;
+            adopt::record_extents(change, content_id, extents, settled)?;
             change.set_block_count(&name, count)?;
-            Ok(u64::from(change.fault_of(version)?.is_none()))
+            Ok(u64::from(change.fault_of(content_id.into())?.is_none()))
         };
         self.result.objects += self.commit(relist).await?;
         Ok(())
@@ -220,7 +220,7 @@ impl Reclaimer<'_> {
         change: impl FnOnce(&mut Change<'_>) -> Result<u64, CatalogError> + Send + 'static,
     ) -> Result<u64> {
         self.jobs.blocks.link().ensure_current_owner().await?;
-        let _turn = self.jobs.objects.hold_changes().await;
+        let _guard = self.jobs.objects.hold_changes().await;
         let (sender, count) = oneshot::channel();
         let written = self.jobs.catalog.write(move |view| {
             sender.send(change(view)?).ok();
@@ -246,7 +246,9 @@ fn is_wanted(jobs: &Jobs, entry: &Entry, scope: Scope) -> Result<bool> {
                 .object(&entry.name)?
                 .filter(|_| scope == Scope::Damaged)
             {
-                Some(own) if own.version == entry.version => view.fault_in_head(&own)?.is_some(),
+                Some(own) if own.content_id == entry.content_id => {
+                    view.fault_in_head(&own)?.is_some()
+                }
                 Some(other) => view.fault_in(&other)?.is_some(),
                 None => false,
             },
@@ -257,12 +259,12 @@ fn is_wanted(jobs: &Jobs, entry: &Entry, scope: Scope) -> Result<bool> {
 /// Whether no other version has any of these blocks, and none is about to be deleted.
 fn are_free(
     change: &Change<'_>,
-    version: VersionId,
+    content_id: ContentId,
     extents: &[Extent],
 ) -> Result<bool, CatalogError> {
     for Extent { block, .. } in extents {
         let is_taken = match change.block(block.name)? {
-            Some(record) => record.holder != version && !change.is_lost(block.name)?,
+            Some(record) => record.holder != content_id.into() && !change.is_lost(block.name)?,
             None => change.knows(block.name)?,
         };
         if is_taken {
@@ -270,25 +272,25 @@ fn are_free(
         }
     }
     // The collector may have marked an unnamed version as dead already.
-    Ok(!change.is_unnamed(version)?)
+    Ok(!change.is_unnamed(content_id)?)
 }
 
 /// Changes nothing if an admin has removed the head or its blocks meanwhile.
 fn enter(
     change: &mut Change<'_>,
     head: FoundHead,
-    versions: Vec<(VersionId, Vec<Extent>)>,
+    contents: Vec<(ContentId, Vec<Extent>)>,
     settled: u64,
 ) -> Result<u64, CatalogError> {
     let mut is_free = !change.knows(head.block.name)? || change.is_lost(head.block.name)?;
-    for (version, extents) in &versions {
-        is_free &= are_free(change, *version, extents)?;
+    for (content_id, extents) in &contents {
+        is_free &= are_free(change, *content_id, extents)?;
     }
     if !is_free {
         return Ok(0);
     }
-    for (version, extents) in versions {
-        adopt::record_extents(change, version, extents, settled)?;
+    for (content_id, extents) in contents {
+        adopt::record_extents(change, content_id, extents, settled)?;
     }
     Ok(head.adopt(change, Precedence::Incumbent, settled)?.objects)
 }

@@ -12,10 +12,11 @@ use keyroll_proto::{
 use md5::{Digest, Md5};
 
 use super::context::Jobs;
+pub use crate::catalog::Holder;
 use crate::{
     failure::Failure,
     objects::{Condition, Object, ObjectError, Outcome, Renewal, Staged},
-    records::{self, PartSummary, VersionId},
+    records::{self, PartSummary},
 };
 
 type Result<T, E = ObjectError> = std::result::Result<T, E>;
@@ -28,12 +29,12 @@ fn refused(code: Code, detail: &str) -> ObjectError {
 }
 
 /// The damaged objects after those of the holder `last`. A pack's objects stay on one page.
-pub fn damaged(jobs: &Jobs, mut last: Option<VersionId>) -> Result<DamagePage> {
+pub fn damaged(jobs: &Jobs, mut last: Option<Holder>) -> Result<DamagePage> {
     let store = jobs.keyring.get().keys.spec().id.to_string();
     Ok(jobs.catalog.read(|view| {
         let mut objects = Vec::new();
         while objects.len() < MAX_PAGE_LEN {
-            last = view.next_marked(last)?;
+            last = view.next_damaged(last)?;
             let Some(holder) = last else { break };
             for (name, record, fault) in view.damaged_by(holder)? {
                 objects.push(Damaged {
@@ -46,7 +47,7 @@ pub fn damaged(jobs: &Jobs, mut last: Option<VersionId>) -> Result<DamagePage> {
         Ok(DamagePage {
             store,
             objects,
-            next: last.map(|holder| holder.to_string()),
+            next: last.map(|holder| hex::encode(holder.0)),
         })
     })?)
 }

@@ -16,7 +16,7 @@ use super::{
     janitor,
     reclaim::{Scope, reclaim},
     sample::Sample,
-    survey::{self, Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
+    scrub::{self, Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
 };
 use crate::{
     blocks::{Allowance, ReadMode, Retry},
@@ -56,7 +56,7 @@ pub async fn verify(
     // What was found before a failure is named all the same.
     let checked = this.run(task).await;
     let mut last = None;
-    while let Some(holder) = jobs.catalog.read(|view| view.next_marked(last))? {
+    while let Some(holder) = jobs.catalog.read(|view| view.next_damaged(last))? {
         last = Some(holder);
         for (name, _, fault) in jobs.catalog.read(|view| view.damaged_by(holder))? {
             this.summary.damaged_objects += 1;
@@ -78,11 +78,11 @@ impl Verification<'_> {
         let (jobs, all) = (self.jobs, task == Task::All);
         jobs.blocks.link().ensure_current_owner().await?;
         if all {
-            self.summary.reclaimed_objects = reclaim(jobs, Scope::Lost, Allowance::SecondLook)
+            self.summary.reclaimed_objects = reclaim(jobs, Scope::Lost, Allowance::Recheck)
                 .await?
                 .objects;
         }
-        let stranded = survey::recheck_damaged(jobs, Allowance::Ordinary, all).await?;
+        let stranded = scrub::recheck_damaged(jobs, Allowance::Ordinary, all).await?;
         if all || self.check_sample().await? {
             self.check_all().await?;
         }
@@ -110,7 +110,7 @@ impl Verification<'_> {
     async fn check_sample(&mut self) -> Result<bool> {
         let (mut walk, mut sample) = (Walk::start(self.jobs)?, Sample::new(VERIFY_SAMPLE));
         while let Some(page) = walk.next(MAX_BLOCKS_PER_CALL)? {
-            if survey::locate_blocks(self.jobs, &page, MODE)
+            if scrub::locate_blocks(self.jobs, &page, MODE)
                 .await?
                 .contains(&Finding::Faulty)
             {
@@ -119,7 +119,7 @@ impl Verification<'_> {
             page.into_iter().for_each(|record| sample.offer(record));
             self.show(&walk).await?;
         }
-        let findings = survey::open_blocks(self.jobs, sample.into_vec(), MODE).await?;
+        let findings = scrub::open_blocks(self.jobs, sample.into_vec(), MODE).await?;
         self.summary.blocks_opened = count_opened(&findings);
         Ok(findings.contains(&Finding::Faulty))
     }
@@ -128,9 +128,9 @@ impl Verification<'_> {
         let mut walk = Walk::start(self.jobs)?;
         self.summary.blocks_opened = 0;
         while let Some(page) = walk.next(OPENING_PAGE_LEN)? {
-            survey::locate_blocks(self.jobs, &page, MODE).await?;
+            scrub::locate_blocks(self.jobs, &page, MODE).await?;
             self.summary.blocks_opened +=
-                count_opened(&survey::open_blocks(self.jobs, page, MODE).await?);
+                count_opened(&scrub::open_blocks(self.jobs, page, MODE).await?);
             self.show(&walk).await?;
         }
         Ok(())
@@ -146,7 +146,7 @@ impl Verification<'_> {
                 continue;
             }
             // One that was deleted since the listing is gone from both sides.
-            let states = survey::locate(self.jobs, &names, Retry::UntilTimeout).await?;
+            let states = scrub::locate(self.jobs, &names, Retry::UntilTimeout).await?;
             let present = states.map_or(names.len(), |states| states.iter().flatten().count());
             self.summary.unknown_heads += present as u64;
         }
@@ -156,9 +156,9 @@ impl Verification<'_> {
     /// Takes from the unknown heads what damaged objects need, and deletes the other unknown blocks.
     async fn reconcile(&mut self) -> Result<()> {
         let jobs = self.jobs;
-        let reclaimed = reclaim(jobs, Scope::Damaged, Allowance::SecondLook).await?;
+        let reclaimed = reclaim(jobs, Scope::Damaged, Allowance::Recheck).await?;
         self.summary.reclaimed_objects = reclaimed.objects;
-        survey::recheck_damaged(jobs, Allowance::Ordinary, false).await?;
+        scrub::recheck_damaged(jobs, Allowance::Ordinary, false).await?;
         if reclaimed.in_doubt {
             let detail = "some heads on the host could not be read or opened, and damaged objects may \
                 need them, so nothing was removed. Mend the host's disk, repair the damaged objects \

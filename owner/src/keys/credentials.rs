@@ -2,7 +2,7 @@
 
 use base64ct::{Base64UrlUnpadded, Encoding};
 use keyroll_proto::{
-    owner_api::{Role, TokenInfo, TokenRequest},
+    owner_api::{CredentialInfo, CredentialRequest, Role},
     secret::{self, Secret, SecretText},
     secret_type,
     tls::ApiCertificate,
@@ -41,7 +41,7 @@ pub struct Grant {
 }
 
 impl Grant {
-    fn new(id: String, request: TokenRequest) -> Self {
+    fn new(id: String, request: CredentialRequest) -> Self {
         let created = Timestamp::now();
         let lifetime = request.expires_in_seconds;
         Self {
@@ -63,8 +63,8 @@ impl Grant {
         !self.lapsed && self.expires.is_some_and(|end| end <= Timestamp::now())
     }
 
-    pub fn info(&self) -> TokenInfo {
-        TokenInfo {
+    pub fn info(&self) -> CredentialInfo {
+        CredentialInfo {
             id: self.id.clone(),
             role: self.role,
             created: self.created.rfc3339(),
@@ -87,7 +87,7 @@ fn hash(token: &str) -> [u8; 32] {
 }
 
 impl ApiToken {
-    pub fn issue(request: TokenRequest) -> (Self, SecretText) {
+    pub fn issue(request: CredentialRequest) -> (Self, SecretText) {
         let id = hex::encode(rand::random::<[u8; 6]>());
         let secret = Zeroizing::new(Base64UrlUnpadded::encode_string(Secret::random().expose()));
         let token = SecretText::new(["keyroll", &id, &secret].join("_"));
@@ -117,7 +117,7 @@ pub struct S3Key {
 }
 
 impl S3Key {
-    pub fn issue(request: TokenRequest) -> Self {
+    pub fn issue(request: CredentialRequest) -> Self {
         let id = format!("KR{}", hex::encode_upper(rand::random::<[u8; 9]>()));
         Self {
             grant: Grant::new(id, request),
@@ -149,7 +149,7 @@ mod tests {
             .unwrap()
             .keyring;
         keyring.api_tokens.extend([0, 3600].map(|seconds| {
-            ApiToken::issue(TokenRequest {
+            ApiToken::issue(CredentialRequest {
                 role: Role::Read,
                 expires_in_seconds: Some(seconds),
                 prefix: None,

@@ -27,7 +27,7 @@ pub struct Keyring {
     /// Present exactly while `keys` has a next key.
     pub pending: Option<Pending>,
     /// A rotation to start when the pending one ends.
-    pub queued: Option<Order>,
+    pub queued: Option<RotationPlan>,
     pub history: Vec<PastRotation>,
     /// The credentials that the host's bundle is known to hold.
     pub bundled: Option<Bundled>,
@@ -35,7 +35,7 @@ pub struct Keyring {
 
 /// What a rotation was asked to do.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Order {
+pub struct RotationPlan {
     pub requested_by: String,
     pub verify_all: bool,
     pub new_kit: Option<KitPublic>,
@@ -46,7 +46,7 @@ pub struct Order {
 /// A rotation that has its new key, and has not ended.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pending {
-    pub order: Order,
+    pub plan: RotationPlan,
     pub started: Timestamp,
     /// What the host pins once the rotation has begun.
     #[serde(with = "secret::stored")]
@@ -95,7 +95,7 @@ impl Keyring {
     pub fn newest_kit(&self) -> &KitPublic {
         self.pending
             .as_ref()
-            .and_then(|pending| pending.order.new_kit.as_ref())
+            .and_then(|pending| pending.plan.new_kit.as_ref())
             .unwrap_or(&self.kit)
     }
 
@@ -161,17 +161,17 @@ impl Keyring {
     }
 
     /// Step 1 of a rotation: the new key, root and identity, beside the old ones.
-    pub fn prepare(&mut self, order: Order) {
+    pub fn prepare(&mut self, plan: RotationPlan) {
         self.keys.prepare();
         self.pending = Some(Pending {
-            order,
+            plan,
             started: Timestamp::now(),
             identity: Identity::random(),
         });
     }
 }
 
-impl Order {
+impl RotationPlan {
     /// A plain rotation.
     pub fn by(requested_by: impl Into<String>) -> Self {
         Self {

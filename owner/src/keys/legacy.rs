@@ -12,7 +12,7 @@ use super::{
     credentials::{ApiToken, Grant, S3Key},
     history::{OldKey, PastRotation},
     key_set::{KeySet, KeySetV1},
-    keyring::{Order, Pending},
+    keyring::{Pending, RotationPlan},
     kit::KitPublic,
     stored::{Bundle, Findings, KeyringV3},
 };
@@ -28,7 +28,7 @@ pub struct KeyringV2 {
     api_tokens: Vec<ApiToken>,
     s3_keys: Vec<S3Key>,
     pending: Option<Pending>,
-    queued: Option<Order>,
+    queued: Option<RotationPlan>,
     history: Vec<PastRotationV2>,
 }
 
@@ -126,7 +126,7 @@ pub struct KeyringV1 {
     api_certificate: ApiCertificate,
     api_tokens: Vec<ApiTokenV1>,
     pending: Option<PendingV1>,
-    queued: Option<OrderV1>,
+    queued: Option<RotationPlanV1>,
     history: Vec<PastRotationV2>,
 }
 
@@ -141,7 +141,7 @@ struct ApiTokenV1 {
 }
 
 #[derive(Deserialize)]
-struct OrderV1 {
+struct RotationPlanV1 {
     requested_by: String,
     verify_all: bool,
     new_kit: Option<KitPublic>,
@@ -149,7 +149,7 @@ struct OrderV1 {
 
 #[derive(Deserialize)]
 struct PendingV1 {
-    order: OrderV1,
+    plan: RotationPlanV1,
     started: Timestamp,
     #[serde(with = "secret::stored")]
     identity: Identity,
@@ -170,8 +170,8 @@ impl From<ApiTokenV1> for ApiToken {
     }
 }
 
-impl From<OrderV1> for Order {
-    fn from(old: OrderV1) -> Self {
+impl From<RotationPlanV1> for RotationPlan {
+    fn from(old: RotationPlanV1) -> Self {
         Self {
             verify_all: old.verify_all,
             new_kit: old.new_kit,
@@ -190,7 +190,7 @@ impl From<KeyringV1> for KeyringV2 {
             api_tokens: old.api_tokens.into_iter().map(Into::into).collect(),
             s3_keys: Vec::new(),
             pending: old.pending.map(|pending| Pending {
-                order: pending.order.into(),
+                plan: pending.plan.into(),
                 started: pending.started,
                 identity: pending.identity,
             }),

@@ -19,7 +19,7 @@ pub use credentials::{ApiToken, Grant, S3Key};
 pub use error::KeyError;
 pub use history::{OldKey, PastRotation};
 pub use key_set::{KeySet, Root};
-pub use keyring::{Keyring, Order, Pending};
+pub use keyring::{Keyring, Pending, RotationPlan};
 pub use keyring_file::{KeyringFile, SharedKeyring};
 pub use kit::{Kit, KitPublic};
 pub use passphrase::Passphrase;

@@ -13,7 +13,7 @@ use super::{
     credentials::{ApiToken, Bundled, Credentials, S3Key},
     history::PastRotation,
     key_set::KeySet,
-    keyring::{Keyring, Order, Pending},
+    keyring::{Keyring, Pending, RotationPlan},
     kit::KitPublic,
     legacy::{BundleV1, BundleV2, KeyringV1, KeyringV2},
 };
@@ -32,7 +32,7 @@ pub(super) struct KeyringV3 {
     pub api_tokens: Vec<ApiToken>,
     pub s3_keys: Vec<S3Key>,
     pub pending: Option<Pending>,
-    pub queued: Option<Order>,
+    pub queued: Option<RotationPlan>,
     pub history: Vec<PastRotation>,
     pub bundled: Option<Bundled>,
 }

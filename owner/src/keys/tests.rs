@@ -5,12 +5,12 @@ use keyroll_proto::{
     codec,
     ids::{BlockKind, BlockName},
     limits::{MAX_API_TOKENS, MAX_HISTORY_LEN, MAX_NAME_LEN, MAX_RETAINED_KEYS, MAX_S3_KEYS},
-    owner_api::{Role, TokenRequest},
+    owner_api::{CredentialRequest, Role},
     tls::ApiCertificate,
 };
 
 use super::{
-    ApiToken, Keyring, Kit, OldKey, Order, PastRotation, S3Key,
+    ApiToken, Keyring, Kit, OldKey, PastRotation, RotationPlan, S3Key,
     bundle::{self, Bundle, Findings},
     stored,
 };
@@ -33,7 +33,7 @@ fn needing(keys: impl IntoIterator<Item = u64>) -> Needed {
 
 /// Rotates, and keeps the keys of the epochs `kept`. It finishes at the time of the new epoch's number.
 fn rotate(keyring: &mut Keyring, kept: impl IntoIterator<Item = u64>) {
-    keyring.prepare(Order::by("token 0123456789ab"));
+    keyring.prepare(RotationPlan::by("token 0123456789ab"));
     let (epoch, needed) = (keyring.newest_epoch(), needing(kept));
     let past = PastRotation {
         epoch,
@@ -113,7 +113,7 @@ fn a_store_at_every_limit_keeps_its_credentials_in_the_bundle() {
     let mut past = keyring.history[0].clone();
     past.old_key = OldKey::DestroyedLater(Some(Timestamp(1)));
     keyring.history = vec![past; MAX_HISTORY_LEN];
-    let request = TokenRequest {
+    let request = CredentialRequest {
         role: Role::Write,
         expires_in_seconds: Some(60),
         prefix: Some("p".repeat(MAX_NAME_LEN)),
@@ -149,9 +149,9 @@ fn a_store_at_every_limit_keeps_its_credentials_in_the_bundle() {
 fn a_kit_that_is_being_replaced_gets_no_more_credentials() {
     let mut store = new_store();
     let new_kit = Kit::generate(store.kit.store(), Vec::new());
-    let order = Order {
+    let order = RotationPlan {
         new_kit: Some(new_kit.public()),
-        ..Order::by("local")
+        ..RotationPlan::by("local")
     };
     store.keyring.queued = Some(order.clone());
     assert!(

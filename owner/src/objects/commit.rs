@@ -214,7 +214,7 @@ impl Committer {
                 size: entry.size,
                 description: entry.description.clone(),
                 digests: entry.digests.clone(),
-                version: entry.version,
+                content_id: entry.content_id,
                 sequence: entry.sequence,
                 head: None,
                 blocks: *blocks,
@@ -246,13 +246,13 @@ impl Committer {
         let entry_of = |staged: &Staged, description, digests, parts: &[PartSummary]| {
             if self
                 .catalog
-                .read(|view| view.fault_of(staged.version()))?
+                .read(|view| view.fault_of(staged.content_id().into()))?
                 .is_some()
             {
                 return Err(ObjectError::UploadDamaged);
             }
             let entry = Entry {
-                version: staged.version(),
+                content_id: staged.content_id(),
                 sequence,
                 name: name.clone(),
                 description,

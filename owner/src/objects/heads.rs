@@ -90,7 +90,7 @@ impl Heads {
             };
             let now = self
                 .stat(&object.name)?
-                .filter(|now| now.version == object.version);
+                .filter(|now| now.content_id == object.content_id);
             match now.and_then(|now| now.head) {
                 Some(moved) if moved != head => head = moved,
                 Some(_) => return Err(damaged(fault)),
@@ -150,7 +150,7 @@ impl Heads {
 
 /// An entry is known by its version: the catalog may have its object under another name.
 pub fn find<'a>(head: &'a Head, object: &Object) -> Result<&'a Entry> {
-    let fits = |entry: &&Entry| (entry.version, entry.size) == (object.version, object.size);
+    let fits = |entry: &&Entry| (entry.content_id, entry.size) == (object.content_id, object.size);
     let unfit = || CatalogError::unusable("an object's record does not fit its head").into();
     head.0.iter().find(fits).ok_or_else(unfit)
 }

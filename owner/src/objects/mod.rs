@@ -316,16 +316,16 @@ impl Objects {
             .into_iter()
             .filter_map(|outcome| outcome.previous.as_ref());
         let with_data = replaced.filter(|object| object.blocks > 0);
-        let versions: Vec<_> = with_data.map(Object::version).collect();
+        let contents: Vec<_> = with_data.map(Object::content_id).collect();
         self.blocks
             .link()
             .retrying(retry, || collector.settle())
             .await?;
-        if !versions.is_empty() {
+        if !contents.is_empty() {
             // The change is complete without this, and the janitor tries again.
-            let dead = versions
+            let dead = contents
                 .into_iter()
-                .filter_map(|version| collector.dead(version).ok()?);
+                .filter_map(|content_id| collector.dead(content_id).ok()?);
             // Also if the janitor has got to them first: its deletes may still be on their way.
             collector.free_some(dead.collect()).await.ok();
         }
@@ -336,18 +336,18 @@ impl Objects {
 
 /// The condition that a name still has this version.
 pub fn same_version(object: &Object) -> Condition {
-    let version = object.version();
+    let content_id = object.content_id();
     Arc::new(move |now| match now {
-        Some(now) if now.version() == version => Ok(()),
+        Some(now) if now.content_id() == content_id => Ok(()),
         _ => Err(ObjectError::Replaced),
     })
 }
 
 /// The condition that a name still has this version, in this head.
 pub fn same_record(record: &ObjectRecord) -> Condition {
-    let expected = (record.version, record.head);
+    let expected = (record.content_id, record.head);
     Arc::new(move |now| match now {
-        Some(now) if (now.version, now.head) == expected => Ok(()),
+        Some(now) if (now.content_id, now.head) == expected => Ok(()),
         _ => Err(ObjectError::Replaced),
     })
 }

@@ -9,7 +9,7 @@ use crate::{
     blocks::cipher::OneTimeKey,
     catalog::{CatalogError, ObjectRecord, Sealed},
     keys::{KeySet, SharedKeyring},
-    records::{BlockRef, Description, Digests, Entry, VersionId},
+    records::{BlockRef, ContentId, Description, Digests, Entry},
 };
 
 const INFO: &[u8] = b"keyroll 2 digests";
@@ -21,7 +21,7 @@ pub struct Object {
     pub size: u64,
     pub description: Description,
     pub digests: Digests,
-    pub(super) version: VersionId,
+    pub(super) content_id: ContentId,
     pub(super) sequence: u64,
     pub(super) head: Option<BlockId>,
     /// Data and index blocks.
@@ -37,8 +37,8 @@ pub fn unconditional() -> Condition {
 }
 
 impl Object {
-    pub fn version(&self) -> VersionId {
-        self.version
+    pub fn content_id(&self) -> ContentId {
+        self.content_id
     }
 
     /// The block that holds its entry. An object that stands for unclaimed blocks has none, and
@@ -55,13 +55,13 @@ impl Object {
         keyring: &SharedKeyring,
     ) -> Result<Self> {
         let head = record.head.map_or([0; 16], |head| head.0);
-        let digests = unseal(record.digests, [record.version.0, head], keys, keyring)?;
+        let digests = unseal(record.digests, [record.content_id.0, head], keys, keyring)?;
         Ok(Self {
             name,
             size: record.size,
             description: record.description,
             digests,
-            version: record.version,
+            content_id: record.content_id,
             sequence: record.sequence,
             head: record.head,
             blocks: record.blocks,
@@ -86,13 +86,13 @@ impl From<Object> for ObjectInfo {
 /// The catalog's record of an entry of `head`, whose object has `blocks` data and index blocks.
 pub fn record_of(entry: &Entry, blocks: u64, head: &BlockRef, keys: &KeySet) -> ObjectRecord {
     ObjectRecord {
-        version: entry.version,
+        content_id: entry.content_id,
         sequence: entry.sequence,
         size: entry.size,
         description: entry.description.clone(),
         digests: seal(
             &entry.digests,
-            [entry.version.0, head.name.id.0],
+            [entry.content_id.0, head.name.id.0],
             head.written,
             keys,
         ),

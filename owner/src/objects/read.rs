@@ -66,8 +66,9 @@ impl Reader {
         };
         let (mut object, mut lease) = (current()?, None::<Lease>);
         // A lease protects the version only if it still has its name afterwards.
-        while object.blocks > 0 && lease.as_ref().map(Lease::version) != Some(object.version) {
-            lease = Some(blocks.leases().take(object.version));
+        while object.blocks > 0 && lease.as_ref().map(Lease::content_id) != Some(object.content_id)
+        {
+            lease = Some(blocks.leases().take(object.content_id));
             object = current()?;
         }
         Ok(Self {
@@ -148,7 +149,7 @@ impl Reader {
     fn fetch(self: &Arc<Self>, offset: &mut u64, room: Room, retry: Retry) -> Result<Fetch> {
         let extent = self
             .catalog
-            .read(|view| view.extent_at(self.object.version, *offset))?;
+            .read(|view| view.extent_at(self.object.content_id, *offset))?;
         let (start, record) = extent.ok_or_else(|| self.damaged(Fault::Missing))?;
         *offset = start + u64::from(record.block.len);
         let this = self.clone();

@@ -20,7 +20,7 @@ use crate::{
     catalog::{Catalog, CatalogError, Change, UploadId},
     failure::Failure,
     keys::SharedKeyring,
-    records::{BlockRef, Content, Entry, Fault, Head, VersionId},
+    records::{BlockRef, Content, ContentId, Entry, Fault, Head},
 };
 
 /// A pack is closed once it has this many bytes.
@@ -41,7 +41,7 @@ pub struct Placed {
 #[derive(Clone)]
 pub struct Completion {
     pub id: UploadId,
-    pub parts: Vec<VersionId>,
+    pub parts: Vec<ContentId>,
 }
 
 /// The caller has the turn to change heads, from building a round to committing it.
@@ -51,7 +51,7 @@ pub struct Round {
     /// The names that this round gives a new entry, or takes away.
     names: HashSet<String>,
     old_heads: BTreeSet<BlockId>,
-    completions: Vec<(String, VersionId, Completion)>,
+    completions: Vec<(String, ContentId, Completion)>,
     added_len: usize,
     latest_date: u64,
 }
@@ -89,7 +89,7 @@ impl Round {
         self.names.insert(entry.name.clone());
         self.added_len += entry.encoded_len();
         self.latest_date = self.latest_date.max(entry.description.modified.0);
-        let completion = completion.map(|it| (entry.name.clone(), entry.version, it));
+        let completion = completion.map(|it| (entry.name.clone(), entry.content_id, it));
         self.completions.extend(completion);
         self.added.push(placed);
     }
@@ -143,8 +143,8 @@ impl Round {
         let record =
             move |change: &mut Change<'_>, written: &[BlockRef]| -> Result<(), CatalogError> {
                 change.unpublish(&gone)?;
-                for (name, version, Completion { id, parts }) in completions {
-                    change.join_parts(version, &parts)?;
+                for (name, content_id, Completion { id, parts }) in completions {
+                    change.join_parts(content_id, &parts)?;
                     change.close_upload(&name, id)?;
                 }
                 let keys = &keyring.get().keys;

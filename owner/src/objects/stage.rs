@@ -15,7 +15,7 @@ use crate::{
     blocks::{Blocks, Lease, Room, Window, WriteMode},
     catalog::INDEX_POSITIONS,
     failure::joined,
-    records::{BlockRef, Content, Index, VersionId},
+    records::{BlockRef, Content, ContentId, Index},
 };
 
 /// What keeps a near host's disk busy.
@@ -23,7 +23,7 @@ const BLOCKS_IN_FLIGHT: usize = 16;
 
 /// The bytes of a new version. If it is dropped unpublished, its blocks are collected.
 pub struct Staged {
-    version: VersionId,
+    content_id: ContentId,
     size: u64,
     content: Content,
     blocks: u64,
@@ -43,7 +43,7 @@ impl Staged {
 
     fn inline(bytes: Bytes, room: Option<Room>) -> Self {
         Self {
-            version: VersionId::random(),
+            content_id: ContentId::random(),
             size: bytes.len() as u64,
             content: Content::Inline(bytes),
             blocks: 0,
@@ -56,8 +56,8 @@ impl Staged {
         self.size
     }
 
-    pub(super) fn version(&self) -> VersionId {
-        self.version
+    pub(super) fn content_id(&self) -> ContentId {
+        self.content_id
     }
 
     pub(super) fn content(&self) -> &Content {
@@ -118,7 +118,7 @@ pub async fn stage_part<E: From<ObjectError>>(
     let source = pin!(source);
     let mut pieces = Pieces::new(source, block_size);
     let first = pieces.next(blocks.memory()).await?;
-    let lease = blocks.leases().take(VersionId::random());
+    let lease = blocks.leases().take(ContentId::random());
     let size = write_data(blocks, &lease, first, pieces, None).await?;
     Ok(StagedPart { lease, size })
 }
@@ -181,12 +181,12 @@ async fn write_block(
     position: u64,
     plaintext: Vec<u8>,
 ) -> Result<BlockRef> {
-    let version = lease.version();
+    let content_id = lease.content_id();
     let written =
         blocks
             .writer()
             .write(WriteMode::Data, vec![plaintext], move |change, written| {
-                change.add_extent(version, position, written[0])
+                change.add_extent(content_id, position, written[0])
             });
     Ok(written.await?[0])
 }
@@ -205,7 +205,7 @@ impl<'a> Manifest<'a> {
     pub fn new(blocks: &'a Arc<Blocks>) -> Self {
         Self {
             blocks,
-            lease: blocks.leases().take(VersionId::random()),
+            lease: blocks.leases().take(ContentId::random()),
             unindexed: Vec::new(),
             indexes: Vec::new(),
             size: 0,
@@ -251,7 +251,7 @@ impl<'a> Manifest<'a> {
             Content::Indexes(self.indexes)
         };
         Ok(Staged {
-            version: self.lease.version(),
+            content_id: self.lease.content_id(),
             size: self.size,
             content,
             blocks: self.count,

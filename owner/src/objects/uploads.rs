@@ -25,7 +25,7 @@ use crate::{
     clock::Timestamp,
     failure::joined,
     keys::SharedKeyring,
-    records::{Attributes, Digests, PartSummary, VersionId},
+    records::{Attributes, ContentId, Digests, PartSummary},
 };
 
 const BLOCKS_PER_PAGE: usize = 1024;
@@ -38,7 +38,7 @@ pub struct Part {
     pub size: u64,
     pub modified: Timestamp,
     pub digests: Digests,
-    version: VersionId,
+    content_id: ContentId,
 }
 
 pub struct Uploads {
@@ -113,18 +113,18 @@ impl Uploads {
         let keys = &self.keyring.get().keys;
         let part = |(number, record): (u32, PartRecord)| {
             let PartRecord {
-                version,
+                content_id,
                 size,
                 modified,
                 digests,
             } = record;
-            let digests = unseal(digests, [version.0, id], keys, &self.keyring)?;
+            let digests = unseal(digests, [content_id.0, id], keys, &self.keyring)?;
             Ok(Part {
                 number,
                 size,
                 modified,
                 digests,
-                version,
+                content_id,
             })
         };
         let records = self.catalog.read(|view| view.parts(id, last, limit))?;
@@ -151,16 +151,16 @@ impl Uploads {
         Self::check_number(number)?;
         let lock = self.lock(name, id).await?;
         let (name, keyring, modified) = (name.to_owned(), self.keyring.clone(), Timestamp::now());
-        let (version, size) = (staged.lease.version(), staged.size());
+        let (content_id, size) = (staged.lease.content_id(), staged.size());
         let blocks = self.blocks.clone();
         let catalog = self.catalog.clone();
         self.finish_holding((lock, staged), async move {
             // No key changes meanwhile, so the root is still there when the catalog asks for it.
             let _barrier = blocks.writer().pin_write_key().await;
             let keys = &keyring.get().keys;
-            let digests = seal(&digests, [version.0, id], keys.newest().name.epoch, keys);
+            let digests = seal(&digests, [content_id.0, id], keys.newest().name.epoch, keys);
             let part = PartRecord {
-                version,
+                content_id,
                 size,
                 modified,
                 digests,
@@ -240,7 +240,7 @@ impl Uploads {
         };
         let completion = Completion {
             id,
-            parts: parts.iter().map(|part| part.version).collect(),
+            parts: parts.iter().map(|part| part.content_id).collect(),
         };
         Ok(Action::Put {
             staged: manifest.finish().await?,
@@ -257,13 +257,16 @@ impl Uploads {
             let blocks;
             (blocks, position) = self
                 .catalog
-                .read(|view| view.extents(part.version, start, BLOCKS_PER_PAGE))?;
+                .read(|view| view.extents(part.content_id, start, BLOCKS_PER_PAGE))?;
             for block in blocks {
                 size += u64::from(block.len);
                 manifest.add(block).await?;
             }
         }
-        match self.catalog.read(|view| view.fault_of(part.version))? {
+        match self
+            .catalog
+            .read(|view| view.fault_of(part.content_id.into()))?
+        {
             None if size == part.size => Ok(()),
             _ => Err(ObjectError::UploadDamaged),
         }

@@ -6,17 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 
-/// The id of one version of one object, or of one uploaded part. Each data block belongs to one.
+/// Names one stored copy of an object's bytes, or of an uploaded part's. Each data block belongs to
+/// one. Writing the same bytes again makes a new one, so clients never see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct VersionId(pub [u8; 16]);
+pub struct ContentId(pub [u8; 16]);
 
-impl VersionId {
+impl ContentId {
     pub fn random() -> Self {
         Self(rand::random())
     }
 }
 
-impl fmt::Display for VersionId {
+impl fmt::Display for ContentId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&hex::encode(self.0))
     }

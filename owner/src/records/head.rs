@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     block::BlockRef,
-    description::{Description, Digests, PartSummary, VersionId},
+    description::{ContentId, Description, Digests, PartSummary},
 };
 
 const HEAD_VERSION: u16 = 2;
@@ -22,7 +22,7 @@ pub struct Head(pub Vec<Entry>);
 /// One version of one object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
-    pub version: VersionId,
+    pub content_id: ContentId,
     /// Of two entries with one name, the one with the higher number is newer.
     pub sequence: u64,
     pub name: String,
@@ -103,7 +103,7 @@ struct HeadV1 {
 impl HeadV1 {
     fn upgrade(self, id: BlockId) -> Entry {
         Entry {
-            version: VersionId(id.0),
+            content_id: ContentId(id.0),
             sequence: self.sequence,
             name: self.name,
             description: self.description.into(),
@@ -152,7 +152,7 @@ mod tests {
             checksum: vec![0; 32],
         };
         let head = Head(vec![Entry {
-            version: VersionId::random(),
+            content_id: ContentId::random(),
             sequence: 1,
             name: "n".repeat(MAX_NAME_LEN),
             description: Description {

@@ -11,6 +11,6 @@ pub mod v1;
 
 pub use block::{BlockRef, Damage, Fault, Needed};
 pub use description::{
-    Attributes, Checksum, ChecksumAlgorithm, Description, Digests, Md5, PartSummary, VersionId,
+    Attributes, Checksum, ChecksumAlgorithm, ContentId, Description, Digests, Md5, PartSummary,
 };
 pub use head::{Content, Entry, Head, Index};

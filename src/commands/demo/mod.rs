@@ -8,7 +8,7 @@ use std::{pin::pin, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, stream};
-use keyroll_owner::TheftDrill;
+use keyroll_owner::SimulatedTheft;
 use keyroll_proto::owner_api::{RotationReport, RotationRequest};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -67,7 +67,7 @@ async fn perform(data: &Data, format: Format) -> Result<Findings> {
     tell(stored.lines(&data.description))?;
 
     let spinner = progress::spinner("Stealing the key");
-    let drill = TheftDrill::before_rotation(&stage.owner_dir, &stage.passphrase).await?;
+    let drill = SimulatedTheft::before_rotation(&stage.owner_dir, &stage.passphrase).await?;
     drop(spinner);
     let ticket = client.start_rotation(&RotationRequest::default()).await?;
     let RotationReport::Finished { record, .. } = rotate::follow(&client, ticket.epoch).await?

@@ -1,6 +1,6 @@
 //! What the demo measured, the checks that follow from it, and how both are printed.
 
-use keyroll_owner::DrillReport;
+use keyroll_owner::TheftReport;
 use keyroll_proto::owner_api::{RotationRecord, Status};
 use serde::Serialize;
 
@@ -47,7 +47,7 @@ pub struct Findings {
     pub stored: Stored,
     rotation: RotationRecord,
     read_back: ReadBack,
-    theft: DrillReport,
+    theft: TheftReport,
     checks: Vec<Check>,
 }
 
@@ -106,7 +106,7 @@ impl Findings {
         stored: Stored,
         rotation: RotationRecord,
         read_back: ReadBack,
-        theft: DrillReport,
+        theft: TheftReport,
     ) -> Self {
         let checks = checks(stored.tally.objects, &read_back, &theft);
         Self {
@@ -139,7 +139,7 @@ impl Findings {
     }
 }
 
-fn checks(stored: u64, read_back: &ReadBack, theft: &DrillReport) -> Vec<Check> {
+fn checks(stored: u64, read_back: &ReadBack, theft: &TheftReport) -> Vec<Check> {
     let opens = |name, claim, opened: u64, expected: u64| Check {
         name,
         claim,
@@ -209,12 +209,12 @@ fn checks(stored: u64, read_back: &ReadBack, theft: &DrillReport) -> Vec<Check> 
 mod tests {
     use super::*;
 
-    fn failed(spoil: impl FnOnce(&mut ReadBack, &mut DrillReport)) -> Vec<&'static str> {
+    fn failed(spoil: impl FnOnce(&mut ReadBack, &mut TheftReport)) -> Vec<&'static str> {
         let mut read_back = ReadBack {
             identical: 3,
             ..ReadBack::default()
         };
-        let mut theft = DrillReport {
+        let mut theft = TheftReport {
             blocks: 5,
             old_key_opened_before: 5,
             new_key_opened_after: 5,

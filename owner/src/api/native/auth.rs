@@ -198,13 +198,13 @@ impl Caller {
             .unwrap_or("")
     }
 
-    pub fn token_id(&self) -> Option<String> {
+    pub fn api_token_id(&self) -> Option<String> {
         self.token.as_ref().map(|token| token.id.clone())
     }
 
     /// The caller, as the history names it.
     pub fn label(&self) -> String {
-        self.token_id()
+        self.api_token_id()
             .map_or("local".into(), |id| format!("token {id}"))
     }
 

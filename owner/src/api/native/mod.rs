@@ -100,7 +100,10 @@ pub fn routers(parts: Parts) -> (Router, Router) {
 fn router(api: &Arc<Api>, operations: Vec<Operation>) -> Router {
     let mut router = Router::new();
     for operation in operations {
-        let is_admins = matches!(operation.access, Access::Local | Access::Token(Role::Admin));
+        let is_admins = matches!(
+            operation.access,
+            Access::Local | Access::ApiToken(Role::Admin)
+        );
         let observer = Observer {
             api: api.clone(),
             operation: operation.id,

@@ -27,7 +27,7 @@ const INTRODUCTION: &str = "Stores objects on an untrusted host, and rotates the
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Anyone,
-    Token(Role),
+    ApiToken(Role),
     /// Only the Unix socket in the owner's directory.
     Local,
 }
@@ -91,7 +91,7 @@ impl Operation {
         let filter = MethodFilter::try_from(method.clone()).expect("the methods are standard");
         let security = match access {
             Access::Anyone => json!([]),
-            Access::Token(role) => json!([{ "token": [role] }]),
+            Access::ApiToken(role) => json!([{ "token": [role] }]),
             Access::Local => json!([{ "token": ["local"] }]),
         };
         let description = json!({ "operationId": id, "security": security, "parameters": [] });

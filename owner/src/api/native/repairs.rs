@@ -17,11 +17,16 @@ use super::{
     error::{Refusal, Result, bad_request},
     query,
 };
-use crate::{audit::Event, failure::Failure, jobs::repair, objects::Outcome, records::VersionId};
+use crate::{
+    audit::Event,
+    failure::Failure,
+    jobs::repair::{self, Holder},
+    objects::Outcome,
+};
 
 pub async fn list(caller: Caller, uri: Uri) -> Result<Json<DamagePage>> {
     let jobs = caller.jobs(Role::Admin)?;
-    let after = query::text(&uri, "after")?.map(|after| FromHex::from_hex(after).map(VersionId));
+    let after = query::text(&uri, "after")?.map(|after| FromHex::from_hex(after).map(Holder));
     let after = (after.transpose())
         .map_err(|_| bad_request("the parameter after must be the `next` of a page"))?;
     Ok(Json(repair::damaged(jobs, after)?))

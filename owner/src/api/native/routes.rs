@@ -22,9 +22,9 @@ use super::{
     repairs, s3_keys, status, tokens, verifications,
 };
 
-const READ: Access = Access::Token(Role::Read);
-const WRITE: Access = Access::Token(Role::Write);
-const ADMIN: Access = Access::Token(Role::Admin);
+const READ: Access = Access::ApiToken(Role::Read);
+const WRITE: Access = Access::ApiToken(Role::Write);
+const ADMIN: Access = Access::ApiToken(Role::Admin);
 const VALIDATORS: [&str; 2] = ["ETag", "Last-Modified"];
 
 pub fn all(schemas: &mut Schemas) -> Vec<Operation> {
@@ -256,12 +256,12 @@ fn secrets(schemas: &mut Schemas) -> [Operation; 5] {
     [
         Operation::new("create_token", M::POST, TOKENS, ADMIN, tokens::create)
             .summary("Make an API token")
-            .json_body(schemas.received::<TokenRequest>(), true)
-            .json(201, "The token, this once.", schemas.sent::<NewToken>())
+            .json_body(schemas.received::<CredentialRequest>(), true)
+            .json(201, "The token, this once.", schemas.sent::<NewApiToken>())
             .problems(&[409, 507]),
         Operation::new("list_tokens", M::GET, TOKENS, ADMIN, tokens::list)
             .summary("List the API tokens")
-            .json(200, "Oldest first.", schemas.sent::<Vec<TokenInfo>>()),
+            .json(200, "Oldest first.", schemas.sent::<Vec<CredentialInfo>>()),
         Operation::new("revoke_token", M::DELETE, one, ADMIN, tokens::revoke)
             .summary("Revoke an API token")
             .parameter("path", "id", text(), "The token's id.")

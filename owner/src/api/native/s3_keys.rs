@@ -25,7 +25,7 @@ use crate::{
 };
 
 pub fn operations(schemas: &mut Schemas) -> [Operation; 3] {
-    const ADMIN: Access = Access::Token(Role::Admin);
+    const ADMIN: Access = Access::ApiToken(Role::Admin);
     let (one, text) = (
         format!("{S3_KEYS}/{{id}}"),
         serde_json::json!({ "type": "string" }),
@@ -60,7 +60,7 @@ async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewS3Key
         )));
     }
     let key = S3Key::issue(request.into());
-    let (secret_access_key, info, issuer) = (key.secret(), key.grant.info(), caller.token_id());
+    let (secret_access_key, info, issuer) = (key.secret(), key.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {
         // A thief could otherwise hold back this request's body until the revocation has passed.
         if issuer.is_some_and(|issuer| {

@@ -3,7 +3,7 @@
 use axum::{Json, body::Body, extract::Path, http::StatusCode};
 use keyroll_proto::{
     limits::{MAX_API_TOKENS, MAX_NAME_LEN},
-    owner_api::{NewToken, Role, TokenInfo, TokenRequest},
+    owner_api::{CredentialInfo, CredentialRequest, NewApiToken, Role},
     problem::Code,
 };
 
@@ -17,9 +17,9 @@ use crate::{
     keys::{ApiToken, Keyring},
 };
 
-pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewToken>)> {
+pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewApiToken>)> {
     let jobs = caller.jobs(Role::Admin)?;
-    let request: TokenRequest = json(body).await?;
+    let request: CredentialRequest = json(body).await?;
     match &request.prefix {
         Some(_) if request.role == Role::Admin => {
             return Err(bad_request(
@@ -34,7 +34,7 @@ pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewT
         _ => {}
     }
     let (record, token) = ApiToken::issue(request);
-    let (info, issuer) = (record.grant.info(), caller.token_id());
+    let (info, issuer) = (record.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {
         let tokens = &mut keyring.api_tokens;
         // A thief could otherwise hold back this request's body until the revocation has passed.
@@ -57,10 +57,10 @@ pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewT
     };
     jobs.keyring().update(add).await?;
     caller.record(Event::TokenCreated(info.clone())).await;
-    Ok((StatusCode::CREATED, Json(NewToken { token, info })))
+    Ok((StatusCode::CREATED, Json(NewApiToken { token, info })))
 }
 
-pub async fn list(caller: Caller) -> Result<Json<Vec<TokenInfo>>> {
+pub async fn list(caller: Caller) -> Result<Json<Vec<CredentialInfo>>> {
     Ok(Json(
         caller
             .jobs(Role::Admin)?

@@ -2,7 +2,7 @@
 //! writes nothing to its source.
 
 mod error;
-mod shelf;
+mod host;
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,8 +15,8 @@ use keyroll_proto::{
     tls::ApiCertificate,
 };
 
-use self::shelf::Shelf;
-pub use self::{error::BackupError, shelf::BackupSource};
+use self::host::BackupHost;
+pub use self::{error::BackupError, host::BackupSource};
 use super::{
     adopt::LOST_AND_FOUND,
     context::{Jobs, Tuning},
@@ -50,7 +50,7 @@ pub struct UnlockedBackup {
 /// A backup whose objects can be listed and read.
 pub struct Backup {
     jobs: Arc<Jobs>,
-    shelf: Arc<Shelf>,
+    host: Arc<BackupHost>,
     set_aside: Vec<String>,
     unclaimed: Unclaimed,
 }
@@ -99,13 +99,13 @@ impl UnlockedBackup {
     /// The store's own counts play no part, so that a spent key still gives up its sound objects.
     pub async fn read(self, allowed_failures: u32, on_heads: impl Fn(u64)) -> Result<Backup> {
         let catalog = scratch_catalog(self.store())?;
-        let shelf = Arc::new(Shelf::open(self.source).await?);
+        let host = Arc::new(BackupHost::open(self.source).await?);
         let tuning = Tuning {
             host_patience: HOST_TIMEOUT,
             ..Tuning::default()
         };
         let keyring = SharedKeyring::new(None, self.keyring);
-        let jobs = Jobs::open(keyring, catalog, shelf.clone(), tuning)?;
+        let jobs = Jobs::open(keyring, catalog, host.clone(), tuning)?;
         let budget = jobs.blocks.reader().budget();
         budget.limit_only_the_total(allowed_failures);
 
@@ -116,7 +116,7 @@ impl UnlockedBackup {
         let found = rebuild(&jobs, marks.collect(), Allowance::Ordinary, on_heads).await?;
         Ok(Backup {
             jobs,
-            shelf,
+            host,
             set_aside: found.set_aside,
             unclaimed: Unclaimed {
                 heads: found.lost_heads,
@@ -189,7 +189,7 @@ impl Backup {
 
     /// Whether an owner has changed the source since it was listed, so that objects may be missed.
     pub async fn has_changed(&self) -> Result<bool> {
-        Ok(self.shelf.has_changed().await?)
+        Ok(self.host.has_changed().await?)
     }
 
     /// A key to sort by. Reading objects in that order opens each pack once.

@@ -32,7 +32,7 @@ use crate::{
     failure::Failure,
     host::{Host, HttpHost},
     keys::{
-        Keyring, Kit, Order, Passphrase, Pending, SharedKeyring,
+        Keyring, Kit, Passphrase, Pending, RotationPlan, SharedKeyring,
         bundle::{Bundle, Findings},
     },
 };
@@ -97,16 +97,16 @@ pub async fn recover(
         },
     ) = fetch_keys(&host, kit).await?;
     let found_epoch = keys.settled().name.epoch;
-    let order = Order::by("recover");
+    let plan = RotationPlan::by("recover");
     let pending = keys.is_rotating().then(|| Pending {
-        order: order.clone(),
+        plan: plan.clone(),
         started: Timestamp::now(),
         identity: identity.clone(),
     });
     let keyring = Keyring {
         identity,
         pending,
-        queued: Some(order),
+        queued: Some(plan),
         history,
         ..Keyring::new(keys, kit.public(), certificate)
     };

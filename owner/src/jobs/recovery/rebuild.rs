@@ -19,9 +19,9 @@ use crate::{
         adopt::{self, Extents, FoundHead, LOST_AND_FOUND, Precedence},
         context::Jobs,
         error::{JobError, Result},
-        survey::Listing,
+        scrub::Listing,
     },
-    records::{Attributes, Damage, Description, Fault, VersionId},
+    records::{Attributes, ContentId, Damage, Description, Fault},
 };
 
 const HEADS_IN_FLIGHT: usize = 16;
@@ -67,7 +67,7 @@ pub async fn rebuild(
     let unopened = adopt_all(
         jobs,
         last_of_all,
-        Allowance::SecondLook,
+        Allowance::Recheck,
         &set_aside,
         &mut opened,
     )
@@ -137,7 +137,7 @@ async fn adopt_all(
                 batch.push(head);
             }
             Err(JobError::Blocks(BlockError::Tampering { .. }))
-                if allowance == Allowance::SecondLook =>
+                if allowance == Allowance::Recheck =>
             {
                 unopened.push(state)
             }
@@ -164,10 +164,13 @@ async fn open(
     };
     let settled = jobs.keyring.get().epoch();
     for entry in entries {
-        let (version, mut extents) = (entry.version, Extents::of(&jobs, &entry.content, allowance));
+        let (content_id, mut extents) = (
+            entry.content_id,
+            Extents::of(&jobs, &entry.content, allowance),
+        );
         while let Some(run) = extents.next().await? {
             jobs.catalog
-                .write(move |change| adopt::record_extents(change, version, run, settled))
+                .write(move |change| adopt::record_extents(change, content_id, run, settled))
                 .await?;
         }
         head.want(&jobs, &entry, extents.count);
@@ -196,14 +199,14 @@ async fn commit(
 /// The blocks that no readable head claims. They may be left from an upload that never finished,
 /// or be all that remains of an object whose head is lost. Only an admin can say.
 struct Lost {
-    version: VersionId,
+    content_id: ContentId,
     count: u64,
 }
 
 impl Lost {
     fn new() -> Self {
         Self {
-            version: VersionId::random(),
+            content_id: ContentId::random(),
             count: 0,
         }
     }
@@ -218,30 +221,31 @@ impl Lost {
             return Ok(());
         }
         listing.count_strays(states.len())?;
-        let (version, first, settled) = (self.version, self.count, jobs.keyring.get().epoch());
+        let (content_id, first, settled) =
+            (self.content_id, self.count, jobs.keyring.get().epoch());
         self.count += states.len() as u64;
         let kept = jobs.catalog.write(move |change| {
             let mut numbered = (first..).zip(states);
             numbered
-                .try_for_each(|(number, state)| change.add_lost(version, number, state, settled))
+                .try_for_each(|(number, state)| change.add_lost(content_id, number, state, settled))
         });
         Ok(kept.await?)
     }
 
     /// Names them as one damaged object.
     async fn publish(self, jobs: &Jobs) -> Result<()> {
-        let Self { version, count } = self;
+        let Self { content_id, count } = self;
         if count == 0 {
             return Ok(());
         }
         let description = Description {
-            etag: version.0,
+            etag: content_id.0,
             modified: Timestamp::now(),
             clock_had_reached: None,
             attributes: Attributes::default(),
         };
         let object = ObjectRecord {
-            version,
+            content_id,
             sequence: 0,
             size: 0,
             description,
@@ -249,7 +253,7 @@ impl Lost {
             head: None,
             blocks: count,
         };
-        let name = format!("{LOST_AND_FOUND}{version}");
+        let name = format!("{LOST_AND_FOUND}{content_id}");
         Ok(jobs
             .catalog
             .write(move |change| change.add_object(&name, &object))

@@ -19,7 +19,7 @@ use crate::{
         context::Jobs,
         error::{JobError, Result},
         sample::Sample,
-        survey::{self, Finding, OPENING_PAGE_LEN, Walk, count_opened},
+        scrub::{self, Finding, OPENING_PAGE_LEN, Walk, count_opened},
     },
 };
 
@@ -45,7 +45,7 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
     let all = keyring
         .pending
         .as_ref()
-        .is_some_and(|it| it.order.verify_all);
+        .is_some_and(|it| it.plan.verify_all);
     let mut verified = RotationVerified {
         blocks: 0,
         bytes: 0,
@@ -143,7 +143,7 @@ async fn swept_in_range(
         // A delete or an aborted put also changes a digest, so the blocks are asked for one by one.
         _ => {}
     }
-    let findings = ensure_swept(survey::locate_blocks(jobs, records, MODE).await?, new)?;
+    let findings = ensure_swept(scrub::locate_blocks(jobs, records, MODE).await?, new)?;
     let swept = records
         .iter()
         .zip(findings)
@@ -176,12 +176,9 @@ async fn open_sample_or_all(
                 || is_marked(record)?.is_some_and(|it| it.last_sound == jobs.keyring.get().epoch());
         }
         if verified.all {
-            let widened = jobs.keyring.edit(|keyring| {
-                keyring
-                    .pending
-                    .as_mut()
-                    .map(|it| it.order.verify_all = true)
-            });
+            let widened = jobs
+                .keyring
+                .edit(|keyring| keyring.pending.as_mut().map(|it| it.plan.verify_all = true));
             widened.await?;
         }
     }
@@ -198,6 +195,6 @@ async fn open_sample_or_all(
 
 async fn open_swept(jobs: &Arc<Jobs>, records: &[BlockRecord]) -> Result<Vec<Finding>> {
     let findings =
-        through_outages(jobs, || survey::open_blocks(jobs, records.to_vec(), MODE)).await?;
+        through_outages(jobs, || scrub::open_blocks(jobs, records.to_vec(), MODE)).await?;
     ensure_swept(findings, jobs.keyring.get().newest_epoch())
 }

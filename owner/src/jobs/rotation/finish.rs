@@ -7,7 +7,7 @@ use super::check::RotationVerified;
 use crate::{
     clock::Timestamp,
     jobs::{
-        context::{Jobs, KeyTurn},
+        context::{Jobs, KeyChangeGuard},
         error::Result,
     },
     keys::{Keyring, OldKey, PastRotation},
@@ -15,7 +15,7 @@ use crate::{
 
 pub async fn finish(
     jobs: &Jobs,
-    _turn: &KeyTurn<'_>,
+    _guard: &KeyChangeGuard<'_>,
     verified: RotationVerified,
     refreshed: u64,
 ) -> Result<()> {
@@ -38,7 +38,7 @@ pub async fn finish(
     jobs.blocks.collector().settle().await?;
     let past = PastRotation {
         epoch: keyring.newest_epoch(),
-        requested_by: pending.order.requested_by.clone(),
+        requested_by: pending.plan.requested_by.clone(),
         started: pending.started,
         finished: Timestamp::now(),
         token_bytes: keyring.keys.token()?.expose().len() as u64,

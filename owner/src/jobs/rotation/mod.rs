@@ -3,10 +3,10 @@
 
 mod check;
 mod finish;
-mod mend;
 mod refresh;
 mod report;
 mod request;
+mod salvage;
 mod sweep;
 mod trial;
 mod waiting;
@@ -68,14 +68,14 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
     loop {
         let amendments = jobs.control.amendments();
         let verified = check::verify(jobs).await?;
-        waiting::through_outages(jobs, || mend::mend(jobs)).await?;
+        waiting::through_outages(jobs, || salvage::salvage(jobs)).await?;
         let refreshed = refresh::refresh(jobs).await?;
         jobs.control.enter(RotationStep::Finish);
         waiting::through_outages(jobs, || clean_up(jobs)).await?;
-        let turn = jobs.lock_key_changes().await;
+        let guard = jobs.lock_key_changes().await;
         // An admin who joined meanwhile may have asked for more than was done.
         if amendments == jobs.control.amendments() {
-            return finish::finish(jobs, &turn, verified, refreshed).await;
+            return finish::finish(jobs, &guard, verified, refreshed).await;
         }
     }
 }
@@ -95,15 +95,15 @@ async fn prepare(jobs: &Jobs) -> Result<()> {
     }
     jobs.blocks.link().ensure_keys_may_change().await?;
     // Now, while the ciphertexts that have failed are unchanged, another look at them costs nothing.
-    mend::confirm_losses(jobs, Allowance::Rotation).await?;
+    salvage::confirm_losses(jobs, Allowance::Rotation).await?;
     clean_up(jobs).await?;
 
-    let _turn = jobs.lock_key_changes().await;
+    let _guard = jobs.lock_key_changes().await;
     clear_the_way(jobs).await?;
     let _barrier = jobs.blocks.writer().hold_writes().await;
     let prepared = jobs
         .keyring
-        .edit(|keyring| keyring.queued.take().map(|order| keyring.prepare(order)));
+        .edit(|keyring| keyring.queued.take().map(|plan| keyring.prepare(plan)));
     prepared.await?;
     crash::point("rotate.prepared");
     let epoch = jobs.keyring.get().newest_epoch();

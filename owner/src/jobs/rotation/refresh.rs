@@ -17,7 +17,7 @@ use super::waiting::{leave_for_next_time, through_outages};
 use crate::{
     catalog::{BlockRecord, Holder},
     failure::joined,
-    jobs::{context::Jobs, error::Result, survey::Walk},
+    jobs::{context::Jobs, error::Result, scrub::Walk},
     objects::MAX_HEADS_READ,
 };
 
@@ -38,7 +38,7 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
     let asked = keyring
         .pending
         .as_ref()
-        .is_some_and(|it| it.order.rewrite_set_1);
+        .is_some_and(|it| it.plan.rewrite_set_1);
     let too_old = if asked {
         keyring.keys.end_of_set_1().min(epoch)
     } else {
@@ -69,7 +69,7 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
                 .map(|record| record.holder)
                 .collect();
             refreshed += match kind {
-                BlockKind::Data => rewrite_versions(jobs, due, &mut failed).await?,
+                BlockKind::Data => rewrite_objects(jobs, due, &mut failed).await?,
                 BlockKind::Head => rewrite_heads(jobs, due).await?,
             };
             jobs.control
@@ -79,32 +79,32 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
     Ok(refreshed)
 }
 
-async fn rewrite_versions(
+async fn rewrite_objects(
     jobs: &Arc<Jobs>,
     due: BTreeSet<Holder>,
     failed: &mut HashSet<Holder>,
 ) -> Result<u64> {
     let mut named = Vec::new();
-    for version in due {
+    for holder in due {
         if jobs
             .catalog
-            .read(|view| view.lost_object(version))?
+            .read(|view| view.lost_object(holder))?
             .is_none()
         {
             named.extend(
                 jobs.catalog
-                    .read(|view| view.name_of(version))?
-                    .map(|name| (version, name)),
+                    .read(|view| view.name_of(holder.as_content()))?
+                    .map(|name| (holder, name)),
             );
         }
     }
-    let rewrites = stream::iter(named).map(|(version, name)| {
+    let rewrites = stream::iter(named).map(|(holder, name)| {
         let jobs = jobs.clone();
         let task = tokio::spawn(async move {
             let rewrite = || async { leave_for_next_time(jobs.objects.rewrite(&name).await) };
             through_outages(&jobs, rewrite).await
         });
-        async move { joined(task).await?.map(|done| (version, done)) }
+        async move { joined(task).await?.map(|done| (holder, done)) }
     });
     let results: Vec<_> = rewrites
         .buffer_unordered(REWRITES_IN_FLIGHT)
@@ -114,13 +114,13 @@ async fn rewrite_versions(
         results
             .iter()
             .filter(|(_, done)| !done)
-            .map(|(version, _)| version),
+            .map(|(holder, _)| holder),
     );
     Ok(results.iter().filter(|(_, done)| *done).count() as u64)
 }
 
 async fn rewrite_heads(jobs: &Jobs, due: BTreeSet<Holder>) -> Result<u64> {
-    let heads: Vec<_> = due.into_iter().map(|holder| BlockId(holder.0)).collect();
+    let heads: Vec<_> = due.into_iter().map(Holder::as_head).collect();
     let members = |heads: &[BlockId]| {
         jobs.catalog.read(|view| {
             heads

@@ -13,7 +13,7 @@ use crate::{
         context::Jobs,
         error::{JobError, Result},
     },
-    keys::{KeyError, Keyring, Kit, KitPublic, Order, Passphrase},
+    keys::{KeyError, Keyring, Kit, KitPublic, Passphrase, RotationPlan},
 };
 
 pub async fn request(
@@ -55,14 +55,14 @@ pub async fn request(
     }
     drop(keyring);
 
-    let _turn = jobs.lock_key_changes().await;
+    let _guard = jobs.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if new_kit.is_some()
         && keyring
             .queued
             .iter()
-            .chain(keyring.pending.iter().map(|pending| &pending.order))
-            .any(|order| order.new_kit.is_some())
+            .chain(keyring.pending.iter().map(|pending| &pending.plan))
+            .any(|plan| plan.new_kit.is_some())
     {
         return Err(JobError::refused(
             Code::Conflict,
@@ -73,7 +73,7 @@ pub async fn request(
     if !compromised && (fresh || !keyring.is_rotation_due()) {
         check_can_start(jobs, &keyring, request.discard_damaged).await?;
     }
-    let order = Order {
+    let plan = RotationPlan {
         requested_by,
         verify_all: request.verify_all,
         new_kit,
@@ -96,9 +96,9 @@ pub async fn request(
                 ApiCertificate::generate(keyring.api_certificate.extra_names())?;
         }
         match (&mut keyring.queued, &mut keyring.pending) {
-            (Some(queued), _) => queued.join(order),
-            (None, Some(pending)) if !fresh => pending.order.join(order),
-            (queued, _) => *queued = Some(order),
+            (Some(queued), _) => queued.join(plan),
+            (None, Some(pending)) if !fresh => pending.plan.join(plan),
+            (queued, _) => *queued = Some(plan),
         }
         Ok::<_, KeyError>(keyring.last_due_epoch())
     };
@@ -138,7 +138,7 @@ async fn allow_failures(jobs: &Jobs, ceiling: u64) -> Result<()> {
 ///
 /// No admin has looked at the host, so it grants no overdraft and leaves a spent key alone.
 pub async fn request_unattended(jobs: &Jobs, epoch: u64, requested_by: &str) -> Result<bool> {
-    let _turn = jobs.lock_key_changes().await;
+    let _guard = jobs.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if keyring.last_due_epoch() >= epoch {
         return Ok(false);
@@ -148,9 +148,9 @@ pub async fn request_unattended(jobs: &Jobs, epoch: u64, requested_by: &str) -> 
         .budget()
         .ensure_unspent(keyring.keys.newest().name)?;
     check_can_start(jobs, &keyring, false).await?;
-    let order = Order::by(requested_by);
+    let plan = RotationPlan::by(requested_by);
     jobs.keyring
-        .edit(|keyring| keyring.queued = Some(order))
+        .edit(|keyring| keyring.queued = Some(plan))
         .await?;
     jobs.control.ask();
     Ok(true)

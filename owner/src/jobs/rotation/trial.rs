@@ -19,7 +19,7 @@ use crate::{
     jobs::{
         context::Jobs,
         error::{JobError, Result},
-        survey,
+        scrub,
     },
     records::Fault,
 };
@@ -169,7 +169,7 @@ impl Candidates {
                     .is_some_and(|age| age < MAX_AGE.into())
             });
             let names: Vec<_> = page.iter().map(|record| record.block.name).collect();
-            let states = survey::locate(jobs, &names, MODE.retry).await?;
+            let states = scrub::locate(jobs, &names, MODE.retry).await?;
             for (n, record) in page.into_iter().enumerate() {
                 let awaits_sweep = states.as_ref().is_none_or(|states| {
                     states[n].is_some_and(|it| it.epoch == old && !it.quarantined)

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_proto::{host_api::BlockState, ids::BlockName, problem::Code};
 
-use super::look::locate;
+use super::inspect::locate;
 use crate::{
     blocks::{Allowance, ReadMode, Retry},
     catalog::Holder,
@@ -19,7 +19,7 @@ const BLOCKS_IN_FLIGHT: usize = 8;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Verdict {
     /// It is like any other block again.
-    Mended,
+    Healed,
     /// It opens, and keeps its mark because it needs an old key.
     Stranded,
     /// The host has no such block, or its bytes are wrong.
@@ -30,15 +30,15 @@ enum Verdict {
 
 /// Every marked block, a page at a time.
 #[derive(Default)]
-struct Marks {
+struct DamageMarks {
     last: Option<(Holder, BlockName)>,
 }
 
-impl Marks {
+impl DamageMarks {
     fn next(&mut self, jobs: &Jobs) -> Result<Option<Vec<(Holder, BlockName, Damage)>>> {
         let page = jobs
             .catalog
-            .read(|view| view.marks_after(self.last, PAGE_LEN))?;
+            .read(|view| view.damage_marks_after(self.last, PAGE_LEN))?;
         self.last = page.last().map(|&(holder, name, _)| (holder, name));
         Ok(self.last.map(|_| page))
     }
@@ -91,7 +91,7 @@ pub async fn recheck_damaged(
     allowance: Allowance,
     retry_unopenable: bool,
 ) -> Result<u64> {
-    let (mut marks, mut opened) = (Marks::default(), 0);
+    let (mut marks, mut opened) = (DamageMarks::default(), 0);
     while let Some(page) = marks.next(jobs)? {
         let states = states_of(jobs, &page).await?;
         follow_sweeps(jobs, &page, &states).await?;
@@ -101,7 +101,7 @@ pub async fn recheck_damaged(
             .filter_map(|((_, name, damage), state)| {
                 let allowance = match damage.fault {
                     Fault::Unclaimed => return None,
-                    Fault::Unopenable => retry_unopenable.then_some(Allowance::SecondLook)?,
+                    Fault::Unopenable => retry_unopenable.then_some(Allowance::Recheck)?,
                     _ => allowance,
                 };
                 Some(recheck(jobs, name, state, allowance))
@@ -120,7 +120,7 @@ pub async fn recheck_damaged(
 /// Reads the blocks that an admin has given up, until one of each holder is seen to be faulty still.
 /// Nothing is discarded on a mark alone, since its block may have been put right.
 pub async fn confirm_given_up(jobs: &Jobs, allowance: Allowance) -> Result<()> {
-    let (mut marks, mut confirmed) = (Marks::default(), None);
+    let (mut marks, mut confirmed) = (DamageMarks::default(), None);
     while let Some(mut page) = marks.next(jobs)? {
         page.retain(|(.., damage)| damage.given_up && damage.fault != Fault::Unclaimed);
         let states = states_of(jobs, &page).await?;
@@ -131,9 +131,11 @@ pub async fn confirm_given_up(jobs: &Jobs, allowance: Allowance) -> Result<()> {
             match recheck(jobs, name, state, allowance).await? {
                 Verdict::StillFaulty => {
                     confirmed = Some(holder);
-                    jobs.control.set_beyond_help(holder, true);
+                    jobs.control.set_confirmed_lost(holder, true);
                 }
-                Verdict::Mended | Verdict::Stranded => jobs.control.set_beyond_help(holder, false),
+                Verdict::Healed | Verdict::Stranded => {
+                    jobs.control.set_confirmed_lost(holder, false)
+                }
                 Verdict::Unknown => {}
             }
         }
@@ -176,9 +178,9 @@ async fn recheck(
     let keyring = jobs.keyring.get();
     if key == keyring.keys.newest().name && state.is_some_and(|state| !state.quarantined) {
         jobs.catalog
-            .write(move |change| change.mark_sound(name))
+            .write(move |change| change.clear_damage(name))
             .await?;
-        return Ok(Verdict::Mended);
+        return Ok(Verdict::Healed);
     }
     drop(barrier);
     // No later sweep may move it, and then only a rewrite frees its key.

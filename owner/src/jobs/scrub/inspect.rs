@@ -68,7 +68,12 @@ fn is_needed(jobs: &Jobs, record: &BlockRecord) -> Result<bool> {
         .catalog
         .read(|view| view.block(record.block.name))?
         .is_some();
-    Ok(is_listed && jobs.blocks.collector().dead(record.holder)?.is_none())
+    Ok(is_listed
+        && jobs
+            .blocks
+            .collector()
+            .dead(record.holder.as_content())?
+            .is_none())
 }
 
 /// The host's record of each block, or `None` if it cannot read one of those records.

@@ -1,6 +1,6 @@
 //! Frees old keys: rewrites the objects that only open under one, and discards those given up.
 
-use keyroll_proto::ids::{BlockId, BlockKind};
+use keyroll_proto::ids::BlockKind;
 
 use super::waiting::leave_for_next_time;
 use crate::{
@@ -10,7 +10,7 @@ use crate::{
         context::Jobs,
         error::Result,
         reclaim::{Scope, reclaim},
-        survey,
+        scrub,
     },
     objects::{ObjectError, same_record},
     records::Fault,
@@ -26,20 +26,22 @@ pub async fn confirm_losses(jobs: &Jobs, allowance: Allowance) -> Result<()> {
         reclaimed
             .given_up
             .into_iter()
-            .for_each(|holder| jobs.control.set_beyond_help(holder, true));
+            .for_each(|holder| jobs.control.set_confirmed_lost(holder, true));
     }
-    survey::confirm_given_up(jobs, allowance).await
+    scrub::confirm_given_up(jobs, allowance).await
 }
 
-pub async fn mend(jobs: &Jobs) -> Result<()> {
-    confirm_losses(jobs, Allowance::SecondLook).await?;
-    survey::recheck_damaged(jobs, Allowance::Rotation, false).await?;
+pub async fn salvage(jobs: &Jobs) -> Result<()> {
+    confirm_losses(jobs, Allowance::Recheck).await?;
+    scrub::recheck_damaged(jobs, Allowance::Rotation, false).await?;
     let mut last = None;
-    while let Some(holder) = jobs.catalog.read(|view| view.next_marked(last))? {
+    while let Some(holder) = jobs.catalog.read(|view| view.next_damaged(last))? {
         last = Some(holder);
         match jobs.catalog.read(|view| view.fault_of(holder))? {
             None => rewrite_stranded(jobs, holder).await?,
-            Some(_) if jobs.control.is_beyond_help(holder) => save_or_discard(jobs, holder).await?,
+            Some(_) if jobs.control.is_confirmed_lost(holder) => {
+                save_or_discard(jobs, holder).await?
+            }
             Some(_) => {}
         }
     }
@@ -49,17 +51,20 @@ pub async fn mend(jobs: &Jobs) -> Result<()> {
 async fn rewrite_stranded(jobs: &Jobs, holder: Holder) -> Result<()> {
     let (name, has_head) = jobs.catalog.read(|view| {
         let (mut has_head, mut has_data) = (false, false);
-        for mark in view.marks(holder)? {
+        for mark in view.damage_marks(holder)? {
             let is_head = mark?.0.kind == BlockKind::Head;
             (has_head, has_data) = (has_head || is_head, has_data || !is_head);
         }
-        Ok((view.name_of(holder)?.filter(|_| has_data), has_head))
+        Ok((
+            view.name_of(holder.as_content())?.filter(|_| has_data),
+            has_head,
+        ))
     })?;
     if let Some(name) = name {
         leave_for_next_time(jobs.objects.rewrite(&name).await)?;
     }
     if has_head {
-        leave_for_next_time(jobs.objects.repack(vec![BlockId(holder.0)]).await.map(drop))?;
+        leave_for_next_time(jobs.objects.repack(vec![holder.as_head()]).await.map(drop))?;
     }
     Ok(())
 }
@@ -69,11 +74,11 @@ async fn save_or_discard(jobs: &Jobs, holder: Holder) -> Result<()> {
     let epoch = jobs.keyring.get().newest_epoch();
     if !jobs
         .catalog
-        .read(|view| view.members(BlockId(holder.0)))?
+        .read(|view| view.members(holder.as_head()))?
         .is_empty()
     {
         // The cache of packs may still have what the host has lost.
-        leave_for_next_time(jobs.objects.repack(vec![BlockId(holder.0)]).await.map(drop))?;
+        leave_for_next_time(jobs.objects.repack(vec![holder.as_head()]).await.map(drop))?;
     }
     let mut lost = Vec::new();
     for (name, record, fault) in jobs.catalog.read(|view| view.damaged_by(holder))? {

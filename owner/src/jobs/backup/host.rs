@@ -30,7 +30,7 @@ pub trait BackupSource: Send + Sync + 'static {
     fn get(&self, name: BlockName) -> Result<Option<Vec<u8>>, Problem>;
 }
 
-pub struct Shelf {
+pub struct BackupHost {
     source: Arc<dyn BackupSource>,
     /// In the order of names. One listing costs a bucket far less than a question for each block.
     blocks: Vec<BlockState>,
@@ -74,7 +74,7 @@ fn not_served<T>() -> Result<T> {
     Err(refusal("a backup is only read"))
 }
 
-impl Shelf {
+impl BackupHost {
     pub async fn open(source: Arc<dyn BackupSource>) -> Result<Self> {
         let blocks = list_through(&source, BlockKind::Data).await?;
         Ok(Self { source, blocks })
@@ -90,7 +90,7 @@ impl Shelf {
 }
 
 #[async_trait]
-impl Host for Shelf {
+impl Host for BackupHost {
     async fn fetch(&self, name: BlockName, max_len: usize) -> Result<Fetched> {
         let read = ask(&self.source, move |source| source.get(name)).await;
         Ok(match read? {

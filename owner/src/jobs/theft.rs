@@ -22,14 +22,14 @@ use crate::{
 const MAX_COPIED_BYTES: usize = 128 << 20;
 
 /// It opens blocks outside the failure budget, so it is for throw-away stores only.
-pub struct TheftDrill {
+pub struct SimulatedTheft {
     stolen: Keyring,
     copies: Vec<(BlockName, Bytes)>,
     opened: u64,
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct DrillReport {
+pub struct TheftReport {
     pub blocks: u64,
     pub old_key_opened_before: u64,
     pub new_key_opened_after: u64,
@@ -50,7 +50,7 @@ async fn fetch(host: &HttpHost, name: BlockName) -> Result<Bytes> {
     bytes_of(host.fetch(name, MAX_BLOCK_LEN).await?).map_err(JobError::host_fault)
 }
 
-impl TheftDrill {
+impl SimulatedTheft {
     pub async fn before_rotation(dir: &Path, passphrase: &Passphrase) -> Result<Self> {
         let (_, stolen) = KeyringFile::open(dir, passphrase)?;
         let host = HttpHost::for_owner(&directory::host_url(dir)?, &stolen.identities())?;
@@ -73,7 +73,7 @@ impl TheftDrill {
         })
     }
 
-    pub async fn after_rotation(self, dir: &Path, passphrase: &Passphrase) -> Result<DrillReport> {
+    pub async fn after_rotation(self, dir: &Path, passphrase: &Passphrase) -> Result<TheftReport> {
         let (url, (_, current)) = (
             directory::host_url(dir)?,
             KeyringFile::open(dir, passphrase)?,
@@ -87,11 +87,11 @@ impl TheftDrill {
         let as_thief = HttpHost::for_owner(&url, &self.stolen.identities())?
             .info()
             .await;
-        let mut report = DrillReport {
+        let mut report = TheftReport {
             blocks: self.copies.len() as u64,
             old_key_opened_before: self.opened,
             old_identity_refused: matches!(as_thief, Err(HostError::IdentityRefused { .. })),
-            ..DrillReport::default()
+            ..TheftReport::default()
         };
         let host = HttpHost::for_owner(&url, &current.identities())?;
         for (name, before) in self.copies {
