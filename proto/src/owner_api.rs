@@ -23,6 +23,8 @@ pub const OBJECTS: &str = "/v1/objects";
 pub const OBJECT: &str = "/v1/object";
 /// Headers that start with this carry an object's metadata.
 pub const METADATA_HEADER_PREFIX: &str = "x-keyroll-meta-";
+/// With the value `md5`, a put has the owner work out and keep the object's MD5.
+pub const COMPUTE_HEADER: &str = "x-keyroll-compute";
 /// `GET`: a [`Status`].
 pub const STATUS: &str = "/v1/status";
 /// `POST` a [`RotationRequest`] or nothing: a [`RotationTicket`]. `GET`: a `Vec<RotationRecord>`.
@@ -54,6 +56,9 @@ pub struct ObjectInfo {
     pub size: u64,
     /// As in the `ETag` header, without its quotes.
     pub etag: String,
+    /// The MD5 of its bytes in hex, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub md5: Option<String>,
     /// When it was stored.
     pub modified: String,
     pub content_type: String,

@@ -1,7 +1,7 @@
 //! Buckets, listings, addressing, and what is refused as not implemented.
 
 use crate::{
-    harness::{Answer, Ask},
+    harness::{Answer, Ask, KIB},
     support::*,
 };
 
@@ -9,7 +9,7 @@ use crate::{
 fn a_bucket_is_the_first_segment_of_a_name_whoever_stored_it() {
     let (mut store, s3) = serving();
     for name in ["native/a", "Not a bucket/b", "loose"] {
-        store.put(name, 10);
+        store.put(name, 300 * KIB);
     }
     assert_eq!(s3.get("").elements("Name"), ["box", "native"]);
     let first = s3.request(GET, "", "max-buckets=1").ask();

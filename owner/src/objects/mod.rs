@@ -19,6 +19,7 @@ use std::{slice, sync::Arc};
 use bytes::Bytes;
 use futures_util::Stream;
 use keyroll_proto::ids::BlockId;
+use md5::{Digest, Md5};
 
 #[cfg(test)]
 pub use self::object::unconditional;
@@ -42,7 +43,7 @@ use crate::{
     blocks::{Blocks, Retry},
     catalog::{Catalog, ObjectRecord},
     keys::SharedKeyring,
-    records::{Attributes, Digests, Fault, PartSummary},
+    records::{Attributes, Content, Digests, Fault, PartSummary},
 };
 
 /// A new version for a name.
@@ -362,7 +363,11 @@ fn request(name: &str, condition: Condition, action: Action) -> Result<Arc<Reque
     }))
 }
 
-fn put_request(put: Put) -> Result<Arc<Request>> {
+fn put_request(mut put: Put) -> Result<Arc<Request>> {
+    // S3 tools compare files by their MD5, and that of a small object costs little.
+    if let (None, Content::Inline(bytes)) = (put.digests.md5, put.staged.content()) {
+        put.digests.md5 = Some(Md5::digest(bytes).into());
+    }
     let action = Action::Put {
         staged: put.staged,
         attributes: limits::checked(put.attributes)?,

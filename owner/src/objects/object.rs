@@ -76,6 +76,7 @@ impl From<Object> for ObjectInfo {
             name: object.name,
             size: object.size,
             etag: hex::encode(description.etag),
+            md5: (object.digests.md5.filter(|_| object.digests.parts == 0)).map(hex::encode),
             modified: description.modified.rfc3339(),
             content_type: description.attributes.content_type().into(),
             metadata: description.attributes.metadata.into_iter().collect(),

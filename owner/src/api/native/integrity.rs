@@ -2,6 +2,7 @@
 
 use axum::http::HeaderMap;
 use base64ct::{Base64, Encoding};
+use keyroll_proto::owner_api::COMPUTE_HEADER;
 use md5::{Digest, Md5};
 use ring::digest::{Context, SHA256, SHA512};
 
@@ -21,7 +22,8 @@ enum Hasher {
 struct Claim {
     header: &'static str,
     hasher: Hasher,
-    expected: Vec<u8>,
+    /// `None` if the client only asks for it to be worked out.
+    expected: Option<Vec<u8>>,
 }
 
 pub struct Claims(Vec<Claim>);
@@ -33,7 +35,7 @@ impl Claim {
         Ok(Self {
             header,
             hasher,
-            expected,
+            expected: Some(expected),
         })
     }
 }
@@ -90,6 +92,16 @@ impl Claims {
                 &values(header).collect::<Vec<_>>().join(","),
             )?);
         }
+        for value in values(COMPUTE_HEADER) {
+            if !value.eq_ignore_ascii_case("md5") {
+                return Err(bad_request(format!("{COMPUTE_HEADER} takes only md5")));
+            }
+            claims.push(Claim {
+                header: COMPUTE_HEADER,
+                hasher: Hasher::Md5(Md5::new()),
+                expected: None,
+            });
+        }
         match claims.len() <= MAX_CLAIMS {
             true => Ok(Self(claims)),
             false => Err(bad_request(format!(
@@ -116,11 +128,11 @@ impl Claims {
             expected,
         } in self.0
         {
-            let holds = match hasher {
-                Hasher::Md5(hasher) => digests.md5.insert(hasher.finalize().into())[..] == expected,
-                Hasher::Sha2(hasher) => hasher.finish().as_ref() == expected,
+            let found = match hasher {
+                Hasher::Md5(hasher) => digests.md5.insert(hasher.finalize().into()).to_vec(),
+                Hasher::Sha2(hasher) => hasher.finish().as_ref().to_vec(),
             };
-            if !holds {
+            if expected.is_some_and(|expected| expected != found) {
                 return Err(bad_request(format!(
                     "the body does not have the digest in {header}, so nothing was stored: send it again"
                 )));

@@ -106,7 +106,8 @@ fn one_object(schemas: &mut Schemas, naming: Naming) -> [Operation; 3] {
                 "Store an object, with its `Content-Type` of up to {MAX_CONTENT_TYPE_LEN} bytes, its \
                  `Cache-Control`, `Content-Disposition`, `Content-Encoding`, `Content-Language` and \
                  `Expires`, and its `{METADATA_HEADER_PREFIX}*` headers. A `Content-MD5` or \
-                 `Content-Digest` is checked first"
+                 `Content-Digest` is checked first. `x-keyroll-compute: md5` \
+                 has the owner work out an MD5"
             ))
             .body("application/octet-stream", upload, false)
             .json(201, "It is stored under a new name.", info.clone())
