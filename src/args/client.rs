@@ -9,7 +9,7 @@ use keyroll_proto::{
 };
 
 use super::{FromBackup, OwnerDir};
-use crate::terminal::units::parse_duration;
+use crate::{files::exclude::Exclude, terminal::units::parse_duration};
 
 // The variables are read by the client, since either flag beats both of them.
 #[derive(Args)]
@@ -37,6 +37,16 @@ pub struct Transfer {
 }
 
 #[derive(Args)]
+pub struct Sending {
+    /// Leave out what matches, such as '*.tmp', cache/ or /logs/old. It is neither sent nor deleted. May be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = Exclude::parse)]
+    pub exclude: Vec<Exclude>,
+    /// Give files over 256 KiB an MD5 too, for S3 tools such as `rclone check`. This is slower
+    #[arg(long)]
+    pub md5: bool,
+}
+
+#[derive(Args)]
 #[command(override_usage = "keyroll put [OPTIONS] <PATH> [NAME]
        keyroll put [OPTIONS] <PATH>... <NAME/>
        keyroll put [OPTIONS] --from-command <NAME> -- <COMMAND> [ARG]...")]
@@ -51,6 +61,8 @@ pub struct Put {
     /// Run COMMAND, and store its output as NAME only if it succeeds
     #[arg(long)]
     pub from_command: bool,
+    #[command(flatten)]
+    pub sending: Sending,
     #[command(flatten)]
     pub transfer: Transfer,
 }
@@ -70,6 +82,8 @@ pub struct SyncTree {
     /// Take a file for unchanged by its size, time and mode alone, even if it is a copy
     #[arg(long)]
     pub trust_mtime: bool,
+    #[command(flatten)]
+    pub sending: Sending,
     #[command(flatten)]
     pub transfer: Transfer,
 }

@@ -70,7 +70,8 @@ Examples:
     #[command(after_help = "\
 Examples:
   keyroll sync ~/photos backup/photos
-  keyroll sync ~/photos backup/photos --delete --dry-run")]
+  keyroll sync ~/photos backup/photos --delete --dry-run
+  keyroll sync ~/src --exclude target/ --exclude .git/")]
     Sync(SyncTree),
     /// Read an object, or restore a tree
     #[command(after_help = "\

@@ -1,6 +1,6 @@
 //! `sync`: sends what has changed in a tree, and with `--delete` removes what is provably gone.
 
-use std::{fs::Metadata, mem, os::unix::fs::MetadataExt, path::Path, time::Instant};
+use std::{fs::Metadata, mem, path::Path, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use keyroll_proto::limits::MAX_BATCHED_OBJECT_LEN;
@@ -21,8 +21,8 @@ use crate::{
         own,
         plan::{Goal, Plan, is_gone},
         source::read_small,
-        tally::{Skipped, Tally},
-        walk::Entry,
+        tally::{Cause, Skipped, Tally},
+        walk::{Entry, LOST_AND_FOUND, Root},
     },
     outcome::{Outcome, usage},
     terminal::{
@@ -64,8 +64,10 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
         false => format!("as \"{}\"", file_name_in(name.clone(), root)?),
     };
     let goal = Goal::SendChanges {
-        delete: args.delete,
+        // A single file has nothing below it to delete.
+        delete: args.delete && before.is_dir(),
         trust_mtime: args.trust_mtime,
+        md5: args.sending.md5,
     };
     let mut plan = if before.is_dir() {
         if args.delete && prefix.is_empty() {
@@ -77,15 +79,15 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
         if args.delete {
             require_fit_to_mirror(root, &before)?;
         }
-        tree::plan(&client, root, &prefix, goal).await?
+        tree::plan(&client, root, &prefix, goal, &args.sending.exclude).await?
     } else {
-        plan_file(&client, root, &before, name, args.trust_mtime).await?
+        plan_file(&client, root, &before, name, goal).await?
     };
     let (not_found, needless) = (
         mem::take(&mut plan.not_found),
         mem::take(&mut plan.needless),
     );
-    if !not_found.is_empty() && root.read_dir().map_err(at("read", root))?.next().is_none() {
+    if !not_found.is_empty() && is_empty(root)? {
         bail!(
             "{} is empty, as a disk that is not mounted would be, so nothing was changed. \
              If the {} under \"{prefix}\" are to go, use `keyroll rm --recursive`",
@@ -106,7 +108,10 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
 
     let (mut tally, to_store) = match args.dry_run {
         true => rehearse(plan),
-        false => (tree::store(&client, plan).await?, Vec::new()),
+        false => (
+            tree::store(&client, plan, args.sending.md5).await?,
+            Vec::new(),
+        ),
     };
     let mut doomed = Vec::new();
     if !not_found.is_empty() || !needless.is_empty() {
@@ -114,8 +119,15 @@ pub async fn run(args: SyncTree, format: Format) -> Result<Outcome> {
         doomed.extend(needless);
         doomed.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         // A file that was not stored may be the new name of one that is gone.
-        if tally.skipped.iter().any(|skipped| !skipped.is_by_rule) {
-            output::warn("nothing is deleted, since not all of the tree could be read and stored");
+        if tally
+            .skipped
+            .iter()
+            .any(|skipped| skipped.cause == Cause::Failure)
+        {
+            output::warn(
+                "nothing is deleted, since not all of the tree could be read and stored; \
+                 --exclude leaves out what is not needed",
+            );
             doomed.clear();
         }
     }
@@ -151,6 +163,12 @@ fn require_fit_to_mirror(root: &Path, status: &Metadata) -> Result<()> {
     }
 }
 
+/// A file system that has just been made counts as empty too.
+fn is_empty(root: &Path) -> Result<bool> {
+    let mut entries = root.read_dir().map_err(at("read", root))?;
+    Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == LOST_AND_FOUND)))
+}
+
 /// The words for `sync *` with two matches, and for someone who expects a local copy.
 fn both_are_local(path: &Path, name: &str) -> Option<String> {
     may_be_two_matches(path, name.as_ref()).then(|| {
@@ -162,23 +180,18 @@ fn both_are_local(path: &Path, name: &str) -> Option<String> {
     })
 }
 
-/// A single file has nothing below it to delete.
 async fn plan_file(
     client: &Client,
     path: &Path,
     status: &Metadata,
     name: String,
-    trust_mtime: bool,
+    goal: Goal,
 ) -> Result<Plan> {
     let name = file_name_in(name, path)?;
     let stored = client.first_objects(&name, 1).await?;
     let listing = Listing::new(stored.into_iter().map(Into::into).collect());
     let real = path.canonicalize().map_err(at("follow", path))?;
     let found = vec![Entry::new(&real, name, status)];
-    let goal = Goal::SendChanges {
-        delete: false,
-        trust_mtime,
-    };
     Ok(Plan::new(found, &listing, goal))
 }
 
@@ -192,7 +205,7 @@ fn rehearse(plan: Plan) -> (Tally, Vec<String>) {
     for entry in plan.send {
         let readable = match entry.size <= MAX_BATCHED_OBJECT_LEN as u64 {
             true => read_small(&entry).map(drop),
-            false => (entry.open().map(drop)).map_err(|e| Skipped::new(entry.path.display(), e)),
+            false => (entry.open().map(drop)).map_err(|error| entry.skipped(error)),
         };
         names.extend(readable.is_ok().then_some(entry.name));
         tally.add(readable.map(|()| entry.size));
@@ -217,9 +230,8 @@ fn proven_gone(
             false
         })
     });
-    let is_same = |now: Metadata| (now.dev(), now.ino()) == (before.dev(), before.ino());
     ensure!(
-        root.metadata().is_ok_and(is_same),
+        Root::new(root, before).is_in_place(),
         "{} was moved or unmounted while it was read, so nothing was deleted",
         root.display()
     );

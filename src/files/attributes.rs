@@ -4,12 +4,14 @@ use std::{collections::BTreeMap, fs::Metadata, os::unix::fs::MetadataExt, sync::
 
 use keyroll_proto::owner_api::{METADATA_HEADER_PREFIX, ObjectInfo};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
-use rustix::fs::{Mode, Timespec};
+use rustix::fs::{FileType, Mode, Timespec};
 
 const LINK_TYPE: &str = "inode/symlink";
+/// How s3fs marks a directory's object.
+const S3FS_DIRECTORY_TYPE: &str = "application/x-directory";
 const NANOS: i128 = 1_000_000_000;
-/// Set-id bits are never stored or restored: any writer of an object could ask for them.
-pub const PERMISSION_BITS: u32 = 0o777;
+/// With the sticky bit. Set-id bits are never stored or restored: any writer could ask for them.
+pub const PERMISSION_BITS: u32 = 0o1777;
 /// The unit in which a file's status counts its room on the disk.
 const STAT_BLOCK_LEN: u64 = 512;
 
@@ -20,11 +22,18 @@ pub struct Attributes {
     /// The file had holes.
     pub is_sparse: bool,
     pub mode: Option<u32>,
+    pub owner: Option<Owner>,
     pub modified: Option<Timespec>,
     pub origin: Option<Origin>,
     /// Where a file has taken a directory's place or the other way round, the digest of the
     /// objects that it took over from. See [`super::listing`].
     pub supersedes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub user: u32,
+    pub group: u32,
 }
 
 /// Which file an object was read from. It shows a change that kept the size and the mtime.
@@ -37,7 +46,7 @@ pub struct Origin {
 
 impl Attributes {
     /// The most that attributes take as JSON.
-    pub const MAX_LEN: usize = 256;
+    pub const MAX_LEN: usize = 320;
 
     pub fn of(metadata: &Metadata) -> Self {
         let time = |tv_sec, nanos: i64| Timespec {
@@ -49,6 +58,10 @@ impl Attributes {
             is_link: metadata.is_symlink(),
             is_sparse: metadata.is_file() && room < metadata.len(),
             mode: Some(metadata.mode() & PERMISSION_BITS),
+            owner: Some(Owner {
+                user: metadata.uid(),
+                group: metadata.gid(),
+            }),
             modified: Some(time(metadata.mtime(), metadata.mtime_nsec())),
             origin: (!metadata.is_dir()).then(|| Origin {
                 inode: metadata.ino(),
@@ -60,19 +73,22 @@ impl Attributes {
 
     pub fn of_object(object: &ObjectInfo) -> Self {
         let value = |key: &str| object.metadata.get(key).map(String::as_str);
-        Self::parse(object.content_type == LINK_TYPE, value)
+        Self::parse(&object.content_type, value)
     }
 
     pub fn from_headers(headers: &HeaderMap) -> Self {
-        let is_link = headers.get(CONTENT_TYPE).is_some_and(|t| t == LINK_TYPE);
-        Self::parse(is_link, |key| {
+        let content_type = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
+        Self::parse(content_type.unwrap_or_default(), |key| {
             headers.get(metadata_header(key))?.to_str().ok()
         })
     }
 
     /// Applications may use the same keys, so a value of another form is ignored.
-    fn parse<'a>(is_link: bool, value: impl Fn(&str) -> Option<&'a str>) -> Self {
-        let mode = value("mode").and_then(|mode| u32::from_str_radix(mode, 8).ok());
+    fn parse<'a>(content_type: &str, value: impl Fn(&str) -> Option<&'a str>) -> Self {
+        let s3fs_mode = value("mode").and_then(|mode| decimal_mode(mode, content_type));
+        let mode = s3fs_mode.or_else(|| u32::from_str_radix(value("mode")?, 8).ok());
+        // To the system, the highest id means "leave it as it is".
+        let id = |key| value(key)?.parse().ok().filter(|id| *id != u32::MAX);
         let origin = |text: &str| {
             let (inode, changed) = text.split_once('@')?;
             Some(Origin {
@@ -81,9 +97,13 @@ impl Attributes {
             })
         };
         Self {
-            is_link,
+            is_link: content_type == LINK_TYPE
+                || s3fs_mode.is_some_and(|mode| file_type(mode) == FileType::Symlink),
             is_sparse: value("sparse") == Some("1"),
             mode: mode.map(|mode| mode & PERMISSION_BITS),
+            owner: id("uid")
+                .zip(id("gid"))
+                .map(|(user, group)| Owner { user, group }),
             modified: value("mtime").and_then(parse_time),
             origin: value("origin").and_then(origin),
             supersedes: value("supersedes").and_then(|hex| u64::from_str_radix(hex, 16).ok()),
@@ -98,6 +118,8 @@ impl Attributes {
         let origin = |origin: Origin| format!("{}@{}", origin.inode, format_time(origin.changed));
         let entries = [
             ("mode", self.mode.map(|mode| format!("{mode:o}"))),
+            ("uid", self.owner.map(|owner| owner.user.to_string())),
+            ("gid", self.owner.map(|owner| owner.group.to_string())),
             ("mtime", self.modified.map(format_time)),
             ("origin", self.origin.map(origin)),
             ("sparse", self.is_sparse.then(|| "1".into())),
@@ -143,7 +165,28 @@ pub fn allowed_permissions() -> u32 {
 
 /// The permissions of a directory that needs no object to keep them.
 pub fn usual_directory_mode() -> u32 {
-    0o755 | allowed_permissions()
+    0o755 | allowed_permissions() & 0o777
+}
+
+/// keyroll and rclone write a mode in octal, and s3fs in decimal with the file's type. No octal
+/// mode of a file or a directory has a type when it is read as decimal, bar a link's with odd bits.
+fn decimal_mode(text: &str, content_type: &str) -> Option<u32> {
+    let mode = text
+        .parse::<u16>()
+        .ok()
+        .filter(|_| !text.starts_with('0'))?
+        .into();
+    let is_decimal = match file_type(mode) {
+        FileType::RegularFile | FileType::Directory => true,
+        FileType::Symlink => matches!(mode & 0o7777, 0o777 | 0o755),
+        // s3fs leaves the type out for a directory that it has just made.
+        _ => content_type == S3FS_DIRECTORY_TYPE && mode <= 0o7777,
+    };
+    is_decimal.then_some(mode)
+}
+
+fn file_type(mode: u32) -> FileType {
+    FileType::from_raw_mode(mode as _)
 }
 
 fn metadata_header(key: &str) -> HeaderName {
@@ -191,10 +234,32 @@ mod tests {
     }
 
     #[test]
+    fn modes_are_read_as_their_writers_meant_them() {
+        for (text, content_type, mode, is_link) in [
+            ("600", "", 0o600, false),
+            ("1777", "", 0o1777, false),
+            // s3fs
+            ("33152", "", 0o600, false),
+            ("33188", "", 0o644, false),
+            ("17407", S3FS_DIRECTORY_TYPE, 0o1777, false),
+            ("511", S3FS_DIRECTORY_TYPE, 0o777, false),
+            ("41471", "", 0o777, true),
+            // rclone
+            ("100600", "", 0o600, false),
+            ("40755", "", 0o755, false),
+            ("41777", "", 0o1777, false),
+        ] {
+            let read = Attributes::parse(content_type, |key| (key == "mode").then_some(text));
+            assert_eq!((read.mode, read.is_link), (Some(mode), is_link), "{text}");
+        }
+    }
+
+    #[test]
     fn headers_carry_everything_but_set_id_bits() {
         let link = Attributes {
             is_link: true,
-            mode: Some(0o750),
+            mode: Some(0o1750),
+            owner: Some(Owner { user: 7, group: 8 }),
             modified: parse_time("1.5"),
             is_sparse: true,
             origin: parse_time("2.5").map(|changed| Origin { inode: 7, changed }),

@@ -17,6 +17,7 @@ pub struct Listed {
     pub name: String,
     pub size: u64,
     pub etag: String,
+    pub has_md5: bool,
     /// When it was stored, in seconds since 1970 on the owner's clock.
     pub stored_at: i64,
     pub attributes: Attributes,
@@ -29,6 +30,7 @@ impl From<ObjectInfo> for Listed {
         Self {
             attributes: Attributes::of_object(&object),
             stored_at: stored_at.map_or(0, |since| since.as_secs() as i64),
+            has_md5: object.md5.is_some(),
             name: object.name,
             size: object.size,
             etag: object.etag,

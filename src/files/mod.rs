@@ -2,10 +2,12 @@
 
 pub mod attributes;
 pub mod bookmark;
+pub mod exclude;
 pub mod leftovers;
 pub mod listing;
 pub mod names;
 pub mod own;
+mod owners;
 pub mod places;
 pub mod plan;
 pub mod restore;

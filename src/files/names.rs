@@ -1,13 +1,19 @@
 //! How paths map to object names, and names back to paths that stay inside a target.
 
-use std::path::{Path, PathBuf};
+use std::{
+    ffi::{OsStr, OsString},
+    os::unix::ffi::{OsStrExt, OsStringExt},
+    path::{Path, PathBuf},
+};
 
 use keyroll_proto::limits::MAX_NAME_LEN;
 
+/// Names are UTF-8, and paths need not be. This sign and two hex digits stand for a stray byte,
+/// as in `caf␚E9`.
+const ESCAPE: char = '\u{241a}';
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unmappable {
-    #[error("its name is not UTF-8")]
-    NotUtf8,
     #[error("its name would be longer than {MAX_NAME_LEN} bytes")]
     TooLong,
     #[error("its name has an empty part, which a path cannot have")]
@@ -43,10 +49,55 @@ pub fn tidy(typed: &str) -> String {
     }
 }
 
+/// Any path as text, from which [`unescape`] gives it back. UTF-8 stays as it is, unless it looks
+/// like an escape.
+pub fn escape(path: &OsStr) -> String {
+    let escaped =
+        |bytes: &[u8]| String::from_iter(bytes.iter().map(|byte| format!("{ESCAPE}{byte:02X}")));
+    let mut text = String::with_capacity(path.len());
+    for chunk in path.as_bytes().utf8_chunks() {
+        let mut pieces = chunk.valid().split(ESCAPE);
+        text.extend(pieces.next());
+        for piece in pieces {
+            match escaped_byte(piece) {
+                Some(_) => text += &escaped(ESCAPE.to_string().as_bytes()),
+                None => text.push(ESCAPE),
+            }
+            text += piece;
+        }
+        text += &escaped(chunk.invalid());
+    }
+    text
+}
+
+fn unescape(text: &str) -> OsString {
+    let mut pieces = text.split(ESCAPE);
+    let mut bytes = Vec::from(pieces.next().unwrap_or_default());
+    for piece in pieces {
+        match escaped_byte(piece) {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(format!("{ESCAPE}{piece}").bytes()),
+        }
+    }
+    OsString::from_vec(bytes)
+}
+
+/// It is never ASCII, so no escape can stand for a slash, a dot or NUL.
+fn escaped_byte(after_escape: &str) -> Option<u8> {
+    let digits = after_escape.get(..2)?;
+    let byte = u8::from_str_radix(digits, 16).ok()?;
+    (!byte.is_ascii() && digits == digits.to_ascii_uppercase()).then_some(byte)
+}
+
 /// The name of what lies at `relative` in a tree. A directory's name ends in a slash.
+pub fn unbounded_name(prefix: &str, relative: &Path, is_dir: bool) -> String {
+    let name = format!("{prefix}{}", escape(relative.as_os_str()));
+    if is_dir { tree_prefix(&name) } else { name }
+}
+
+/// The same, if an object can have it.
 pub fn object_name(prefix: &str, relative: &Path, is_dir: bool) -> Result<String, Unmappable> {
-    let name = format!("{prefix}{}", relative.to_str().ok_or(Unmappable::NotUtf8)?);
-    let name = if is_dir { tree_prefix(&name) } else { name };
+    let name = unbounded_name(prefix, relative, is_dir);
     if name.len() > MAX_NAME_LEN {
         return Err(Unmappable::TooLong);
     }
@@ -59,23 +110,21 @@ pub fn relative_path(rest: &str) -> Result<PathBuf, Unmappable> {
 }
 
 /// The file or directory that a name is restored to when the user gives none.
-pub fn last_part(name: &str) -> Result<&str, Unmappable> {
+pub fn last_part(name: &str) -> Result<PathBuf, Unmappable> {
     plain_part(name.rsplit_terminator('/').next().unwrap_or(""))
 }
 
-fn plain_part(part: &str) -> Result<&str, Unmappable> {
+fn plain_part(part: &str) -> Result<PathBuf, Unmappable> {
     match part {
         "" => Err(Unmappable::EmptyPart),
         "." | ".." => Err(Unmappable::Dots),
         _ if part.contains('\0') => Err(Unmappable::Nul),
-        _ => Ok(part),
+        _ => Ok(unescape(part).into()),
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
-
     use super::*;
 
     #[test]
@@ -122,9 +171,32 @@ mod tests {
     }
 
     #[test]
+    fn any_bytes_come_back_from_a_name() {
+        assert_eq!(escape(OsStr::from_bytes(b"caf\xe9")), "caf␚E9");
+        assert_eq!(escape("café ␚ ␚2F ␚e9".as_ref()), "café ␚ ␚2F ␚e9");
+        assert_eq!(unescape("␚2E␚2E␚2F"), "␚2E␚2E␚2F");
+        let pieces: [&[u8]; 7] = [
+            "␚".as_bytes(),
+            b"E9",
+            b"E",
+            b"\xe9",
+            b"\xe2\x90",
+            b"\x9a",
+            b"",
+        ];
+        for mut choice in 0..pieces.len().pow(5) {
+            let mut bytes = Vec::new();
+            for _ in 0..5 {
+                bytes.extend(pieces[choice % pieces.len()]);
+                choice /= pieces.len();
+            }
+            let path = OsStr::from_bytes(&bytes);
+            assert_eq!(unescape(&escape(path)), path);
+        }
+    }
+
+    #[test]
     fn paths_that_no_name_can_hold_are_refused() {
-        let latin1 = Path::new(OsStr::from_bytes(b"caf\xe9"));
-        assert_eq!(object_name("", latin1, false), Err(Unmappable::NotUtf8));
         let longest = PathBuf::from("x".repeat(MAX_NAME_LEN - 2));
         assert!(object_name("t/", &longest, false).is_ok());
         assert_eq!(object_name("t/", &longest, true), Err(Unmappable::TooLong));
@@ -132,8 +204,8 @@ mod tests {
 
     #[test]
     fn the_default_target_is_the_last_part() {
-        assert_eq!(last_part("a/b.txt"), Ok("b.txt"));
-        assert_eq!(last_part("a/b/"), Ok("b"));
+        assert_eq!(last_part("a/b.txt"), Ok("b.txt".into()));
+        assert_eq!(last_part("a/b/"), Ok("b".into()));
         assert_eq!(last_part("a/.."), Err(Unmappable::Dots));
         assert_eq!(last_part("/"), Err(Unmappable::EmptyPart));
     }

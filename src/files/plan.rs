@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use super::{
     listing::{Listed, Listing, digest},
     names::relative_path,
-    tally::Skipped,
+    tally::{Cause, Skipped},
     walk::{Entry, Kind},
 };
 
@@ -17,7 +17,11 @@ pub enum Goal {
     /// `put`
     SendAll,
     /// `sync`, with its flags
-    SendChanges { delete: bool, trust_mtime: bool },
+    SendChanges {
+        delete: bool,
+        trust_mtime: bool,
+        md5: bool,
+    },
 }
 
 impl Goal {
@@ -26,12 +30,17 @@ impl Goal {
     }
 
     fn needs_sending(self, entry: &Entry, stored: &Listed) -> bool {
-        let Self::SendChanges { trust_mtime, .. } = self else {
+        let Self::SendChanges {
+            trust_mtime, md5, ..
+        } = self
+        else {
             return true;
         };
         let (now, then) = (entry.attributes, stored.attributes);
         entry.size != stored.size
             || (now.is_link, now.mode, now.modified) != (then.is_link, then.mode, then.modified)
+            || (entry.is_dir() && now.owner != then.owner)
+            || (md5 && entry.kind == Kind::File && !stored.has_md5)
             || !(trust_mtime || now.has_origin_of(then))
             || (now.supersedes.is_some() && now.supersedes != then.supersedes)
     }
@@ -89,7 +98,7 @@ impl Plan {
             let reason = "an object with content has the directory's name, and stays as it is";
             return self
                 .skipped
-                .push(Skipped::by_rule(entry.path.display(), reason));
+                .push(Skipped::because(Cause::Rule, entry.path.display(), reason));
         }
         if !rivals.is_empty() {
             entry.attributes.supersedes = Some(digest(rivals));

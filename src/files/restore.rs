@@ -39,6 +39,8 @@ const PUBLISH_PAUSE: Duration = Duration::from_millis(250);
 pub struct Restore {
     prefix: String,
     target: Rc<Target>,
+    /// This restore has made the target.
+    is_new: bool,
     bookmark: Bookmark,
     /// The objects that stand for directories, each before those inside it.
     directories: RefCell<Vec<Listed>>,
@@ -57,10 +59,12 @@ impl Restore {
             0..=FEW_FILES => Syncing::EachFile,
             _ => Syncing::Batched,
         };
+        let is_new = !path.exists();
         create_durably(path).map_err(at("make the directory", path))?;
         let target = Target::open(path, Scope::Tree, syncing);
         Ok(Self {
             prefix: prefix.to_owned(),
+            is_new,
             target: target.map_err(at("open the directory", path))?,
             bookmark: Bookmark::place(path, label),
             directories: RefCell::default(),
@@ -78,8 +82,16 @@ impl Restore {
     /// Makes the directories, reports what cannot be restored, and returns the objects to fetch.
     /// Files that an unfinished restore of this tree has written are left alone.
     pub fn plan(&self, listing: Listing) -> Result<Vec<Listed>> {
+        let objects = Vec::from_iter(self.without_outdated(listing));
+        self.target.owners.plan(objects.iter().filter_map(|object| {
+            let path = self.path_of(object).ok()?;
+            Some((path, object.name.ends_with('/'), object.attributes.owner))
+        }));
+        if self.is_new {
+            self.target.give_away(Path::new(""))?;
+        }
         let mut needed = Vec::new();
-        for object in self.without_outdated(listing) {
+        for object in objects {
             match self.prepare(&object) {
                 Ok(true) => needed.push(object),
                 Ok(false) => {}

@@ -17,14 +17,17 @@ use std::{
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use keyroll_proto::limits::{IDLE_TIMEOUT, MAX_BATCHED_OBJECT_LEN};
-use reqwest::header::{CONTENT_LENGTH, HeaderMap};
+use keyroll_proto::{
+    limits::{IDLE_TIMEOUT, MAX_BATCHED_OBJECT_LEN},
+    owner_api::COMPUTE_HEADER,
+};
+use reqwest::header::{CONTENT_LENGTH, HeaderMap, HeaderValue};
 use tokio::sync::mpsc;
 
 use super::{
     attributes::Attributes,
     own,
-    tally::Skipped,
+    tally::{Cause, Skipped},
     walk::{Entry, Kind},
 };
 use crate::client::{Content, SmallObject};
@@ -69,6 +72,15 @@ impl Upload {
     pub fn of_entry(entry: &Entry, bar: &ProgressBar) -> io::Result<Self> {
         let (reader, _) = Reader::of_entry(entry)?;
         Self::of_file(reader, entry.attributes.supersedes, bar)
+    }
+
+    /// Asks the owner to work out the object's MD5.
+    pub fn with_md5(mut self, is_wanted: bool) -> Self {
+        if is_wanted {
+            self.headers
+                .insert(COMPUTE_HEADER, HeaderValue::from_static("md5"));
+        }
+        self
     }
 
     fn of_file(reader: Reader, supersedes: Option<u64>, bar: &ProgressBar) -> io::Result<Self> {
@@ -129,11 +141,11 @@ pub fn read_small(entry: &Entry) -> Result<Option<SmallObject>, Skipped> {
             }
         }
     };
-    let (mut attributes, content) = read().map_err(|error| Skipped::new(path.display(), error))?;
+    let (mut attributes, content) = read().map_err(|error| entry.skipped(error))?;
     if entry.kind == Kind::File
         && let Some(reason) = own::by_content(path, &content)
     {
-        return Err(Skipped::by_rule(path.display(), reason));
+        return Err(Skipped::because(Cause::Rule, path.display(), reason));
     }
     attributes.supersedes = entry.attributes.supersedes;
     Ok(

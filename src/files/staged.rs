@@ -9,7 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use rustix::{
-    fs::{self as sys, AtFlags, OFlags},
+    fs::{self as sys, AtFlags, FileType, Mode, OFlags},
     io::Errno,
 };
 
@@ -78,6 +78,7 @@ impl PartialFile {
 
     pub fn finish(mut self) -> io::Result<Staged> {
         let (parent, times) = (&*self.parent, self.attributes.modified.map(timestamps));
+        let (owners, owner) = (&self.staged.target.owners, self.attributes.owner);
         let written = match self.content {
             Content::File(writer) => {
                 let file = writer.finish()?;
@@ -86,6 +87,7 @@ impl PartialFile {
                     sys::fchmod(&file, mode(bits))?;
                 }
                 times.map_or(Ok(()), |times| sys::futimens(&file, &times))?;
+                owners.give(&file, owner)?;
                 parent.sync_unless_batched(&file)?;
                 sys::fstat(&file)?
             }
@@ -95,7 +97,13 @@ impl PartialFile {
                 if let Some(times) = times {
                     sys::utimensat(&parent.file, name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
                 }
-                status(parent, name)?
+                let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+                let link = sys::openat(&parent.file, name, flags, Mode::empty())?;
+                let status = sys::fstat(&link)?;
+                if FileType::from_raw_mode(status.st_mode) == FileType::Symlink {
+                    owners.give(link, owner)?;
+                }
+                status
             }
         };
         self.staged.identity = Some(identity(&written));

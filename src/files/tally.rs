@@ -18,24 +18,29 @@ use crate::{
 pub struct Skipped {
     pub name: String,
     pub reason: String,
-    /// It is of a kind that is never stored. Otherwise something has failed.
     #[serde(skip)]
-    pub is_by_rule: bool,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Failure,
+    /// It is of a kind that is never stored.
+    Rule,
+    /// There was nothing to store, so the command has still done all that it was asked.
+    NoContent,
 }
 
 impl Skipped {
     pub fn new(name: impl Display, reason: impl Display) -> Self {
+        Self::because(Cause::Failure, name, reason)
+    }
+
+    pub fn because(cause: Cause, name: impl Display, reason: impl Display) -> Self {
         Self {
             name: name.to_string(),
             reason: reason.to_string(),
-            is_by_rule: false,
-        }
-    }
-
-    pub fn by_rule(name: impl Display, reason: impl Display) -> Self {
-        Self {
-            is_by_rule: true,
-            ..Self::new(name, reason)
+            cause,
         }
     }
 }
@@ -47,6 +52,9 @@ pub struct Tally {
     /// Objects that did not need to move.
     pub unchanged: u64,
     pub skipped: Vec<Skipped>,
+    /// Sockets, and files that vanished before they were read.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub passed_over: Vec<Skipped>,
 }
 
 impl Tally {
@@ -77,6 +85,7 @@ impl Tally {
                 self.objects += 1;
                 self.bytes += bytes;
             }
+            Err(skipped) if skipped.cause == Cause::NoContent => self.passed_over.push(skipped),
             Err(skipped) => {
                 output::warn(format_args!("skipped {}: {}", skipped.name, skipped.reason));
                 self.skipped.push(skipped);
@@ -94,6 +103,9 @@ impl Tally {
         let mut text = String::new();
         if self.unchanged > 0 {
             text += &format!("; {} unchanged", number(self.unchanged));
+        }
+        if !self.passed_over.is_empty() {
+            text += &format!("; passed over {}", number(self.passed_over.len() as u64));
         }
         if !self.skipped.is_empty() {
             text += &format!("; skipped {}", number(self.skipped.len() as u64));

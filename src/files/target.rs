@@ -23,6 +23,7 @@ use rustix::{
 use super::{
     attributes::{Attributes, PERMISSION_BITS, allowed_permissions, usual_directory_mode},
     leftovers::{self, Run, Scope},
+    owners::Owners,
 };
 use crate::terminal::output;
 
@@ -48,6 +49,7 @@ pub struct Target {
     pub ignores_umask: Cell<bool>,
     /// The umask has taken a permission from something that was restored.
     has_withheld: Cell<bool>,
+    pub(super) owners: Owners,
     pub(super) run: Run,
     /// The directories that were used last, the latest first.
     recent: RefCell<VecDeque<(PathBuf, Rc<Directory>)>>,
@@ -84,6 +86,7 @@ impl Target {
             was_empty: leftovers::clear(path),
             ignores_umask: Cell::new(false),
             has_withheld: Cell::new(false),
+            owners: Owners::new(),
             run: Run::begin(path, scope),
             recent: RefCell::default(),
             restored: RefCell::default(),
@@ -113,10 +116,19 @@ impl Target {
             match sys::mkdirat(&parent.file, name, mode(bits.unwrap_or(0o777))) {
                 Err(Errno::EXIST) => {}
                 Err(error) => return Err(error.into()),
-                Ok(()) => return parent.sync_unless_batched(&parent.file),
+                Ok(()) => {
+                    self.give_away(path)?;
+                    return parent.sync_unless_batched(&parent.file);
+                }
             }
         }
         self.adjust_dir(path, bits, None)
+    }
+
+    /// Gives a directory that this restore has made to its owner.
+    pub(super) fn give_away(&self, path: &Path) -> io::Result<()> {
+        self.owners
+            .give_directory(&self.directory(path)?.file, path)
     }
 
     /// Gives a directory its permissions and its time, once nothing more is written in it.
@@ -138,7 +150,8 @@ impl Target {
             false => PERMISSION_BITS,
         };
         let after = bits.map_or(before, |bits| {
-            before & !PERMISSION_BITS | self.granted(bits) & most
+            // The sticky bit is never taken away, since older objects do not record it.
+            before & 0o7000 | self.granted(bits) & most
         });
         let adjust = || {
             if after != before {
@@ -212,15 +225,16 @@ impl Target {
             match parts.next() {
                 None => return Ok(dir),
                 Some(Component::Normal(part)) => {
-                    dir = Rc::new(self.open_child(&dir, part, make)?);
                     reached.push(part);
+                    dir = Rc::new(self.open_child(&dir, &reached, make)?);
                 }
                 Some(_) => return Err(io::ErrorKind::InvalidFilename.into()),
             }
         }
     }
 
-    fn open_child(&self, dir: &Directory, name: &OsStr, make: bool) -> io::Result<Directory> {
+    fn open_child(&self, dir: &Directory, path: &Path, make: bool) -> io::Result<Directory> {
+        let name = path.file_name().unwrap_or_default();
         let open = || sys::openat(&dir.file, name, DIRECTORY | OFlags::NOFOLLOW, Mode::empty());
         let mut opened = open();
         if make && matches!(opened, Err(Errno::NOENT)) {
@@ -232,6 +246,9 @@ impl Target {
             if let (Ok(new), true) = (&opened, self.ignores_umask.get()) {
                 let inherited = File::from(new.try_clone()?).metadata()?.mode() & 0o7000;
                 sys::fchmod(new, mode(inherited | usual_directory_mode()))?;
+            }
+            if let Ok(new) = &opened {
+                self.owners.give_directory(new, path)?;
             }
         }
         let file: File = match opened {

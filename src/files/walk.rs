@@ -1,28 +1,35 @@
 //! Walks a directory and says, for everything in it, what to store or why it cannot be stored.
 
 use std::{
+    collections::HashMap,
     fs::{File, Metadata},
     io,
-    os::unix::fs::FileTypeExt,
+    os::unix::fs::{FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use rustix::fs::{Mode, OFlags};
 use walkdir::WalkDir;
 
 use super::{
-    attributes::{Attributes, usual_directory_mode},
+    attributes::{Attributes, Owner, usual_directory_mode},
     bookmark,
-    names::object_name,
+    exclude::Filter,
+    names::{object_name, unbounded_name},
     own,
-    tally::Skipped,
+    tally::{Cause, Skipped},
 };
+
+/// Where `fsck` puts what it finds. Only root may look inside.
+pub const LOST_AND_FOUND: &str = "lost+found";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     File,
     Link,
-    /// A directory that needs an object of its own: it is empty, or its permissions are unusual.
+    /// A directory that needs an object of its own: it is empty, its permissions are unusual, or
+    /// something in it has another owner.
     Dir,
     /// A directory that the names of its contents bring back.
     ImpliedDir,
@@ -32,18 +39,62 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub path: PathBuf,
-    /// How many parts at the end of `path` a walk has found. The user named the rest.
-    pub depth: usize,
+    /// `None` for what the user has named.
+    pub found_in: Option<Arc<Root>>,
     pub name: String,
     pub kind: Kind,
     pub size: u64,
     pub attributes: Attributes,
 }
 
+/// The directory at which a walk began.
+#[derive(Debug)]
+pub struct Root {
+    path: PathBuf,
+    id: (u64, u64),
+}
+
+impl Root {
+    pub fn new(path: &Path, status: &Metadata) -> Self {
+        Self {
+            path: path.to_owned(),
+            id: (status.dev(), status.ino()),
+        }
+    }
+
+    /// Whether it has been neither moved nor unmounted.
+    pub fn is_in_place(&self) -> bool {
+        (self.path.metadata()).is_ok_and(|now| (now.dev(), now.ino()) == self.id)
+    }
+
+    fn relative<'a>(&self, path: &'a Path) -> &'a Path {
+        path.strip_prefix(&self.path).unwrap_or(path)
+    }
+
+    /// A file that is not found has vanished only if the tree itself is still there.
+    fn has_lost(&self, error: &io::Error) -> bool {
+        error.kind() == io::ErrorKind::NotFound && self.is_in_place()
+    }
+
+    fn unreadable(&self, path: &Path, error: &io::Error) -> Skipped {
+        if self.has_lost(error) {
+            return vanished(path);
+        }
+        let is_fscks = path != self.path
+            && path.ends_with(LOST_AND_FOUND)
+            && error.kind() == io::ErrorKind::PermissionDenied
+            && path.symlink_metadata().is_ok_and(|it| it.uid() == 0);
+        match is_fscks {
+            true => Skipped::because(Cause::NoContent, path.display(), "it is root's lost+found"),
+            false => unreadable(path, error),
+        }
+    }
+}
+
 impl Entry {
     /// A directory counts as empty here.
     pub fn new(path: &Path, name: String, metadata: &Metadata) -> Result<Self, Skipped> {
-        let left_out = |reason| Skipped::by_rule(path.display(), reason);
+        let left_out = |reason| Skipped::because(Cause::Rule, path.display(), reason);
         if let Some(reason) = own::by_place(path, metadata) {
             return Err(left_out(reason));
         }
@@ -51,13 +102,19 @@ impl Entry {
             kind if kind.is_dir() => (Kind::Dir, 0),
             kind if kind.is_file() => (Kind::File, metadata.len()),
             kind if kind.is_symlink() => (Kind::Link, metadata.len()),
-            kind if kind.is_socket() => return Err(left_out("it is a socket")),
+            kind if kind.is_socket() => {
+                return Err(Skipped::because(
+                    Cause::NoContent,
+                    path.display(),
+                    "it is a socket",
+                ));
+            }
             kind if kind.is_fifo() => return Err(left_out("it is a named pipe")),
             _ => return Err(left_out("it is a device")),
         };
         Ok(Self {
             path: path.to_owned(),
-            depth: 0,
+            found_in: None,
             name,
             kind,
             size,
@@ -68,10 +125,21 @@ impl Entry {
     /// Opens a file. It or a directory above it may have been swapped since, so no link in the
     /// tree is followed, and nothing is waited for.
     pub fn open(&self) -> io::Result<File> {
-        let root = self.path.ancestors().nth(self.depth).unwrap_or(&self.path);
-        match self.path.strip_prefix(root) {
-            Ok(below) if self.depth > 0 => open_below(root, below),
-            _ => Ok(rustix::fs::open(&self.path, UNFOLLOWED, Mode::empty())?.into()),
+        match &self.found_in {
+            Some(root) => open_below(&root.path, root.relative(&self.path)),
+            None => Ok(rustix::fs::open(&self.path, UNFOLLOWED, Mode::empty())?.into()),
+        }
+    }
+
+    /// What to report when reading it has failed.
+    pub fn skipped(&self, error: io::Error) -> Skipped {
+        match self
+            .found_in
+            .as_ref()
+            .is_some_and(|root| root.has_lost(&error))
+        {
+            true => vanished(&self.path),
+            false => Skipped::new(self.path.display(), error),
         }
     }
 
@@ -101,63 +169,87 @@ fn open_below(root: &Path, below: &Path) -> io::Result<File> {
 }
 
 /// Lists each directory before its contents, and follows no link but `root` itself.
-pub fn walk(root: &Path, prefix: &str) -> Vec<Result<Entry, Skipped>> {
-    let usual_mode = Some(usual_directory_mode());
+pub fn walk(path: &Path, prefix: &str, filter: &Filter) -> Vec<Result<Entry, Skipped>> {
+    let root = match path.metadata() {
+        Ok(status) => Arc::new(Root::new(path, &status)),
+        Err(error) => return vec![Err(unreadable(path, error))],
+    };
     let mut found: Vec<Result<Entry, Skipped>> = Vec::new();
-    let mut items = WalkDir::new(root).sort_by_file_name().into_iter();
+    let mut items = WalkDir::new(path).sort_by_file_name().into_iter();
     while let Some(item) = items.next() {
-        // A directory's first item comes right after it, as does the error of reading it.
-        let path = item.as_ref().map_or_else(|e| e.path(), |i| Some(i.path()));
-        if let (Some(Ok(dir)), Some(path)) = (found.last_mut(), path)
-            && dir.kind == Kind::Dir
-        {
-            if item.is_err() && path == dir.path {
-                found.pop();
-            } else if dir.attributes.mode == usual_mode && path.parent() == Some(&dir.path) {
-                dir.kind = Kind::ImpliedDir;
-            }
-        }
         let item = match item {
             Ok(item) => item,
             Err(error) => {
-                let cause = error.io_error().map(ToString::to_string);
-                let path = error.path().unwrap_or(root);
-                found.push(Err(unreadable(path, cause.unwrap_or(error.to_string()))));
+                let at = error.path().unwrap_or(path).to_owned();
+                // The error of reading a directory comes right after the directory.
+                found.pop_if(|last| last.as_ref().is_ok_and(|dir| dir.path == at));
+                let error = error.into_io_error().unwrap_or(io::ErrorKind::Other.into());
+                found.push(Err(root.unreadable(&at, &error)));
                 continue;
             }
         };
-        let entry = entry(&item, root, prefix);
-        if entry.is_err() && (item.depth() == 0 || item.file_type().is_dir()) {
+        let entry = entry(&item, &root, prefix, filter).transpose();
+        if !matches!(entry, Some(Ok(_))) && (item.depth() == 0 || item.file_type().is_dir()) {
             items.skip_current_dir();
         }
         // The root of the whole store has no name to be stored under.
-        if !entry.as_ref().is_ok_and(|entry| entry.name.is_empty()) {
-            found.push(entry);
-        }
+        found.extend(entry.filter(|it| !it.as_ref().is_ok_and(|entry| entry.name.is_empty())));
     }
+    mark_implied_directories(&mut found);
     found
 }
 
-fn entry(item: &walkdir::DirEntry, root: &Path, prefix: &str) -> Result<Entry, Skipped> {
-    let path = item.path();
-    let metadata = match item.depth() {
-        0 => path.metadata(),
-        _ => path.symlink_metadata(),
-    };
-    let metadata = metadata.map_err(|error| unreadable(path, error))?;
-    if item.depth() > 0 && metadata.is_dir() != item.file_type().is_dir() {
-        return Err(unreadable(path, "it changed while it was read"));
-    }
+/// `None` if it is excluded.
+fn entry(
+    item: &walkdir::DirEntry,
+    root: &Arc<Root>,
+    prefix: &str,
+    filter: &Filter,
+) -> Result<Option<Entry>, Skipped> {
+    let (path, is_root) = (item.path(), item.depth() == 0);
+    // No pattern hides this, since it keeps `sync --delete` from a tree that is not whole.
     if bookmark::marks_unfinished_restore(path) {
         return Err(Skipped::new(path.display(), bookmark::UNFINISHED));
     }
-    let relative = path.strip_prefix(root).unwrap_or(path);
-    let name = object_name(prefix, relative, metadata.is_dir());
+    let (relative, is_dir) = (root.relative(path), is_root || item.file_type().is_dir());
+    if filter.excludes(&unbounded_name("", relative, is_dir)) {
+        return Ok(None);
+    }
+    let metadata = match is_root {
+        true => path.metadata(),
+        false => path.symlink_metadata(),
+    };
+    let metadata = metadata.map_err(|error| root.unreadable(path, &error))?;
+    if metadata.is_dir() != is_dir {
+        return Err(unreadable(path, "it changed while it was read"));
+    }
+    let name = object_name(prefix, relative, is_dir);
     let name = name.map_err(|reason| Skipped::new(path.display(), reason))?;
-    Ok(Entry {
-        depth: item.depth(),
+    Ok(Some(Entry {
+        found_in: (!is_root).then(|| root.clone()),
         ..Entry::new(path, name, &metadata)?
-    })
+    }))
+}
+
+/// A restore gives a directory without an object the usual permissions, and its contents' owner.
+fn mark_implied_directories(found: &mut [Result<Entry, Skipped>]) {
+    let usual_mode = Some(usual_directory_mode());
+    // Backwards, each directory comes after its contents. `None` stands for several owners.
+    let mut owners_in: HashMap<PathBuf, Option<Owner>> = HashMap::new();
+    for entry in found.iter_mut().rev().flatten() {
+        let Attributes { mode, owner, .. } = entry.attributes;
+        if entry.is_dir() && owners_in.remove(&entry.path) == Some(owner) && mode == usual_mode {
+            entry.kind = Kind::ImpliedDir;
+        }
+        if let (Some(parent), Some(_)) = (entry.path.parent(), &entry.found_in) {
+            let agreed = owners_in.entry(parent.to_owned()).or_insert(owner);
+            *agreed = agreed.filter(|_| *agreed == owner);
+        }
+    }
+}
+
+fn vanished(path: &Path) -> Skipped {
+    Skipped::because(Cause::NoContent, path.display(), "it has vanished")
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Skipped {
@@ -181,7 +273,9 @@ mod tests {
             Ok(entry) => format!("{:?} {} {}", entry.kind, entry.name, entry.size),
             Err(skipped) => skipped.reason,
         };
-        let found = walk(root, prefix).into_iter().map(describe);
+        let found = walk(root, prefix, &Filter::default())
+            .into_iter()
+            .map(describe);
         found
             .filter(|line| !line.starts_with("ImpliedDir"))
             .collect()
@@ -194,12 +288,62 @@ mod tests {
         fs::create_dir_all(path("tree/a/b")).unwrap();
         fs::write(path("tree/a/b/file"), "abc").unwrap();
         symlink("tree", path("named")).unwrap();
-        let file = walk(&path("named"), "").pop().unwrap().ok().unwrap();
+        let file = walk(&path("named"), "", &Filter::default())
+            .pop()
+            .unwrap()
+            .ok()
+            .unwrap();
         assert_eq!(io::read_to_string(file.open().unwrap()).unwrap(), "abc");
 
         fs::rename(path("tree/a"), path("outside")).unwrap();
         symlink(path("outside"), path("tree/a")).unwrap();
         assert!(file.path.exists() && file.open().is_err());
+    }
+
+    #[test]
+    fn a_file_has_vanished_only_if_its_tree_is_still_there() {
+        let root = tempfile::tempdir().unwrap();
+        let path = |name| root.path().join(name);
+        fs::create_dir(path("tree")).unwrap();
+        fs::write(path("tree/file"), "").unwrap();
+        let file = walk(&path("tree"), "", &Filter::default())
+            .pop()
+            .unwrap()
+            .unwrap();
+        let cause = || file.skipped(file.open().unwrap_err()).cause;
+
+        fs::remove_file(path("tree/file")).unwrap();
+        assert_eq!(cause(), Cause::NoContent);
+        fs::rename(path("tree"), path("unmounted")).unwrap();
+        assert_eq!(cause(), Cause::Failure);
+        fs::create_dir(path("tree")).unwrap();
+        assert_eq!(cause(), Cause::Failure);
+    }
+
+    #[test]
+    fn a_directory_needs_an_object_if_something_in_it_has_another_owner() {
+        let root = tempfile::tempdir().unwrap();
+        fs::set_permissions(&root, fs::Permissions::from_mode(usual_directory_mode())).unwrap();
+        for name in ["a", "b"] {
+            fs::write(root.path().join(name), "").unwrap();
+        }
+        let mut found = walk(root.path(), "t/", &Filter::default());
+        let mut entries = found.iter_mut().flatten();
+        let dir = entries.next().unwrap();
+        assert_eq!(
+            std::mem::replace(&mut dir.kind, Kind::Dir),
+            Kind::ImpliedDir
+        );
+        entries
+            .next()
+            .unwrap()
+            .attributes
+            .owner
+            .as_mut()
+            .unwrap()
+            .user ^= 1;
+        mark_implied_directories(&mut found);
+        assert_eq!(found[0].as_ref().unwrap().kind, Kind::Dir);
     }
 
     #[test]

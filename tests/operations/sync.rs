@@ -1,20 +1,24 @@
 //! `sync` and trees that change: what is sent, what is deleted, and what comes back.
 
 use std::{
+    ffi::OsStr,
     fs::{self, File, Permissions},
     os::unix::{
+        ffi::OsStrExt,
         fs::{PermissionsExt, symlink},
         net::UnixListener,
     },
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
+use md5::{Digest, Md5};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{
     front::{Act, Front},
     harness::{KIB, Output, Scheme, Store, files, wait_until},
+    support::shell,
     trees::without_privilege,
 };
 
@@ -187,8 +191,97 @@ fn a_source_that_is_missing_empty_or_unreadable_deletes_nothing() {
     // What is never stored does not stop deletions, and keeps the object that it had.
     fs::remove_file(store.path("tree/file")).unwrap();
     let _socket = UnixListener::bind(store.path("tree/file")).unwrap();
-    store.run("sync tree --delete").exits(3).says("socket");
+    assert!(
+        store
+            .run("sync tree --delete")
+            .ok()
+            .text()
+            .contains("passed over 1")
+    );
     assert_eq!(names(&store), ["tree/dir/file", "tree/file"]);
+}
+
+#[test]
+fn what_is_excluded_is_neither_sent_nor_deleted() {
+    let store = store_and_tree(&["kept", "gone", "a.tmp", "cache/old", "cache/new"]);
+    let sync = "sync tree --exclude new";
+    store.run(sync).ok();
+    for name in ["gone", "a.tmp", "cache/old"] {
+        fs::remove_file(store.path("tree").join(name)).unwrap();
+    }
+    files::write(&store.path("tree/b.tmp"), b"");
+    set_mode(&store, "tree/cache", 0);
+    let words = "sync tree --delete --exclude *.tmp --exclude tree/cache/";
+    let output = store.wrapped(&without_privilege(), words).run();
+    set_mode(&store, "tree/cache", 0o700);
+    output.ok();
+    assert_eq!(names(&store), ["tree/a.tmp", "tree/cache/old", "tree/kept"]);
+
+    store
+        .run("put tree/b.tmp tree/kept tree/cache other/ --exclude *.tmp --exclude cache")
+        .ok();
+    assert_eq!(names(&store)[..2], ["other/kept", "tree/a.tmp"]);
+    store.run("sync tree --exclude [").exits(2);
+}
+
+#[test]
+fn neither_a_file_that_vanishes_nor_roots_lost_and_found_blocks_deletes() {
+    let store = store_and_tree(&["kept", "gone"]);
+    store.run("sync tree").ok();
+    fs::remove_file(store.path("tree/gone")).unwrap();
+    for dir in ["tree/lost+found", "fresh/lost+found"] {
+        fs::create_dir_all(store.path(dir)).unwrap();
+        set_mode(&store, dir, 0);
+    }
+    // Large files are opened a few at a time, so the last is found and not yet open.
+    for n in 0..8 {
+        files::write(&store.path(&format!("tree/large-{n}")), &[1; 300 * KIB]);
+    }
+    let (front, last) = (Front::start(&store), store.path("tree/large-7"));
+    front.behave(move |seen| {
+        if seen.method == "PUT" {
+            fs::remove_file(&last).ok();
+        }
+        Act::Forward
+    });
+    let output = front
+        .command("sync tree --delete --exclude lost+found --json")
+        .run()
+        .ok();
+    assert_eq!(
+        output.json::<Value>()["passed_over"][0]["name"],
+        "tree/large-7"
+    );
+    assert_eq!(counts(output), [7, 1, 1]);
+
+    // Here the folder is root's, and the command cannot read it.
+    let caps = "-dac_override,-dac_read_search";
+    let user = shell(&format!(
+        r#"exec unshare --map-root-user setpriv --bounding-set {caps} --inh-caps {caps} "$@""#
+    ));
+    fs::remove_file(store.path("tree/kept")).unwrap();
+    let output = store.wrapped(&user, "sync tree --delete --json").run();
+    assert_eq!(counts(output.ok()), [0, 7, 1]);
+    store
+        .wrapped(&user, "sync fresh tree --delete")
+        .run()
+        .fails_with("is empty");
+}
+
+#[test]
+fn small_files_have_an_md5_and_large_ones_on_request() {
+    let store = store_and_tree(&["a", "b"]);
+    let large = vec![1; 300 * KIB];
+    files::write(&store.path("tree/large"), &large);
+    let md5 = |bytes: &[u8]| Some(hex::encode(Md5::digest(bytes)));
+    let listed = || Vec::from_iter(store.api().list().into_iter().map(|object| object.md5));
+    store.run("sync tree").ok();
+    assert_eq!(listed(), [md5(b"a"), md5(b"b"), None]);
+    for sent in [[1, 2, 0], [0, 3, 0]] {
+        assert_eq!(counts(store.run("sync tree --md5 --json").ok()), sent);
+    }
+    store.run("put tree/large z --md5").ok();
+    assert_eq!(listed()[2..], [md5(&large), md5(&large)]);
 }
 
 #[test]
@@ -251,11 +344,10 @@ fn where_a_folder_and_a_file_have_swapped_places_the_current_one_comes_back() {
 
 #[test]
 fn a_rename_to_a_name_that_cannot_be_stored_deletes_nothing() {
-    use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
     let store = store_and_tree(&["kept", "folder/file"]);
     store.run("sync tree tree --delete").ok();
     let before = names(&store);
-    let unstorable = store.path("tree").join(OsStr::from_bytes(b"\xff"));
+    let unstorable = store.path("tree").join(OsStr::from_bytes(&[0xff; 255]));
     fs::rename(store.path("tree/folder"), unstorable).unwrap();
     store
         .run("sync tree tree --delete")

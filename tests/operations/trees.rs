@@ -5,7 +5,7 @@ use std::{
     fs::{self, File, Permissions},
     os::unix::{
         ffi::OsStrExt,
-        fs::{FileExt, PermissionsExt, symlink},
+        fs::{FileExt, MetadataExt, PermissionsExt, symlink},
         net::UnixListener,
     },
     time::{Duration, UNIX_EPOCH},
@@ -14,7 +14,11 @@ use std::{
 use keyroll_proto::host_api::BLOCKS;
 use serde_json::Value;
 
-use crate::harness::{Method, Output, Scheme, Store, files};
+use crate::{
+    harness::{Ask, Method, Output, Scheme, Store, files},
+    support::shell,
+    sync::{assert_comes_back, names, set_mode, store_and_tree},
+};
 
 const NAMES: [&str; 9] = [
     " two  words ",
@@ -90,6 +94,62 @@ fn awkward_names_come_back_and_cannot_steer_a_terminal() {
 }
 
 #[test]
+fn names_that_are_not_utf_8_are_stored_restored_and_deleted() {
+    let store = Store::running(Scheme::Compact);
+    let latin = store.path("tree").join(OsStr::from_bytes(b"caf\xe9"));
+    let file = latin.join(OsStr::from_bytes(b"men\xfc"));
+    files::write(&file, b"latin");
+    files::write(&store.path("tree/caf␚E9/men␚FC"), b"a look-alike");
+    store.run("sync tree").ok();
+    assert_comes_back(&store);
+    store.run("get tree/caf␚E9/men␚FC").ok();
+    let alone = store.path("").join(file.file_name().unwrap());
+    assert_eq!(fs::read(alone).unwrap(), b"latin");
+
+    store.run("sync tree --delete").ok();
+    assert_eq!(names(&store).len(), 2);
+    fs::remove_dir_all(latin).unwrap();
+    store.run("sync tree --delete").ok();
+    assert_comes_back(&store);
+}
+
+#[test]
+fn modes_come_back_with_the_sticky_bit_and_as_s3fs_meant_them() {
+    let store = store_and_tree(&["drop/file"]);
+    set_mode(&store, "tree/drop", 0o1777);
+    store.run("put tree").ok();
+    let api = store.api();
+    let put = api.request(Method::PUT, "/v1/objects/tree/from-s3fs");
+    put.header("x-keyroll-meta-mode", "33152").ask().ok();
+    store.run("get tree/ back --same-permissions").ok();
+    let mode = |path| store.path(path).metadata().unwrap().mode() & 0o7777;
+    assert_eq!([mode("back/drop"), mode("back/from-s3fs")], [0o1777, 0o600]);
+}
+
+/// In a user namespace the command is root, and has one id to give. So `strace` shows the gifts.
+#[test]
+fn root_gives_what_it_restores_to_the_stored_owners() {
+    let store = store_and_tree(&["dir/file"]);
+    symlink("file", store.path("tree/dir/link")).unwrap();
+    let as_ann = shell(r#"exec unshare --map-user 1234 --map-group 5678 "$@""#);
+    store.wrapped(&as_ann, "put tree").run().ok();
+
+    let gifts = |words| {
+        let traced = r#"exec unshare --map-root-user strace -fyo trace -e trace=fchownat "$@""#;
+        let output = store.wrapped(&shell(traced), words).run();
+        output.ok().says("stay root's");
+        let trace = fs::read_to_string(store.path("trace")).unwrap();
+        trace.matches("1234, 5678").count()
+    };
+    assert_eq!(gifts("get tree/ back"), 4);
+    assert_eq!(
+        gifts("get tree/ back"),
+        2,
+        "directories that exist keep their owners"
+    );
+}
+
+#[test]
 fn names_that_no_file_system_holds_are_reported_and_the_rest_is_restored() {
     let mut store = Store::running(Scheme::Compact);
     let long = format!("t/long{}", "x".repeat(300));
@@ -119,7 +179,6 @@ fn nothing_in_a_tree_is_skipped_in_silence() {
     for name in ["fine", "locked/inside", "secret"] {
         files::write(&path(name), b"bytes");
     }
-    files::write(&path("").join(OsStr::from_bytes(b"latin\xe9")), b"");
     let _socket = UnixListener::bind(path("socket")).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, path("pipe"), 0o600.into()).unwrap();
     set_mode("locked", 0).and(set_mode("secret", 0)).unwrap();
@@ -127,12 +186,14 @@ fn nothing_in_a_tree_is_skipped_in_silence() {
     let output = store.wrapped(&without_privilege(), "put tree --json").run();
     set_mode("locked", 0o700).unwrap();
     let expected = [
-        ("tree/latin", "not UTF-8"),
         ("tree/locked", "Permission denied"),
         ("tree/pipe", "named pipe"),
         ("tree/secret", "Permission denied"),
-        ("tree/socket", "socket"),
     ];
+    assert_eq!(
+        output.json::<Value>()["passed_over"][0]["name"],
+        "tree/socket"
+    );
     assert_skipped(output, &expected);
     assert_eq!(store.api().list().len(), 1);
     store.api().get("tree/fine").holds(b"bytes");

@@ -2,10 +2,7 @@
 
 use std::{
     fs::{self, File, Permissions},
-    os::unix::{
-        fs::{PermissionsExt, symlink},
-        net::UnixListener,
-    },
+    os::unix::fs::{PermissionsExt, symlink},
     path::Path,
 };
 
@@ -89,8 +86,8 @@ fn single_files_and_standard_streams() {
 fn what_cannot_be_stored_is_named_and_the_rest_goes_in() {
     let store = Store::running(Scheme::Compact);
     files::write(&store.path("tree/file"), b"kept");
-    let _socket = UnixListener::bind(store.path("tree/socket")).unwrap();
-    store.run("put tree").exits(3).says("tree/socket");
+    rustix::fs::mkfifoat(rustix::fs::CWD, store.path("tree/pipe"), 0o600.into()).unwrap();
+    store.run("put tree").exits(3).says("tree/pipe");
     store.api().get("tree/file").holds(b"kept");
 }
 

@@ -17,6 +17,7 @@ use crate::{
     client::Client,
     files::{
         attributes::Attributes,
+        exclude::Filter,
         tally::{Skipped, Tally},
         walk::{Entry, Kind, walk},
     },
@@ -41,7 +42,7 @@ impl Data {
         };
         let entries = match path.is_dir() {
             true => {
-                let mut found = walk(path, PREFIX);
+                let mut found = walk(path, PREFIX, &Filter::default());
                 found.retain(|found| !matches!(found, Ok(entry) if entry.kind == Kind::ImpliedDir));
                 found
             }
@@ -57,7 +58,7 @@ impl Data {
         let program = env::current_exe().context("cannot find this program")?;
         let mut entries = vec![Ok(file_entry(&program)?)];
         let mut room = SYSTEM_BYTES;
-        for entry in walk(Path::new(SYSTEM_PROGRAMS), PREFIX)
+        for entry in walk(Path::new(SYSTEM_PROGRAMS), PREFIX, &Filter::default())
             .into_iter()
             .flatten()
         {
@@ -92,7 +93,7 @@ fn file_entry(path: &Path) -> Result<Entry> {
     );
     Ok(Entry {
         path: path.canonicalize()?,
-        depth: 0,
+        found_in: None,
         name: "file".into(),
         kind: Kind::File,
         size: metadata.len(),

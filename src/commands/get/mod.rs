@@ -44,9 +44,9 @@ pub async fn run(args: Get, format: Format) -> Result<Outcome> {
     }
 
     let (tally, path) = if let Some(listing) = tree_listing(&client, name).await? {
-        let path = path.map_or_else(|| default_path(name), Ok)?;
-        let tally = tree::restore(&client, name, listing, path, args.same_permissions).await?;
-        (tally, path.to_owned())
+        let path = path.map_or_else(|| default_path(name), |path| Ok(path.into()))?;
+        let tally = tree::restore(&client, name, listing, &path, args.same_permissions).await?;
+        (tally, path)
     } else {
         let download = open(&client, name).await?;
         let tally = Tally::of_one(download.size());
@@ -81,9 +81,8 @@ async fn open<'a>(client: &'a Client, name: &'a str) -> Result<Download<'a>> {
     }
 }
 
-fn default_path(name: &str) -> Result<&Path> {
-    let part = last_part(name);
-    part.map(Path::new).map_err(|_| {
+fn default_path(name: &str) -> Result<PathBuf> {
+    last_part(name).map_err(|_| {
         usage(format!(
             "\"{name}\" does not end in a file name: give a PATH"
         ))
@@ -99,7 +98,7 @@ async fn restore_one(
 ) -> Result<PathBuf> {
     let mut attributes = download.attributes();
     let path = match path {
-        None => default_path(name)?.to_owned(),
+        None => default_path(name)?,
         Some(dir) if dir.is_dir() => dir.join(default_path(name)?),
         Some(dir) if dir.to_string_lossy().ends_with('/') => {
             bail!("there is no directory {}", dir.display())

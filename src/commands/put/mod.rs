@@ -14,9 +14,10 @@ use keyroll_runtime::durable::at;
 use self::words::{Order, Source};
 pub use self::words::{default_name, file_name_in, may_be_two_matches, unlike_cp};
 use crate::{
-    args::Put,
+    args::{Put, Sending},
     client::Client,
     files::{
+        exclude::{Exclude, Filter},
         listing::Listing,
         names::tree_prefix,
         own,
@@ -43,18 +44,19 @@ pub async fn run(args: Put, format: Format) -> Result<Outcome> {
     }
     let name = name_to_write(&client, &name).await?;
 
+    let Sending { exclude, md5 } = &args.sending;
     let plan = match &source {
         Source::Path(path) if path.is_dir() => {
-            tree::plan(&client, path, &tree_prefix(&name), Goal::SendAll).await?
+            tree::plan(&client, path, &tree_prefix(&name), Goal::SendAll, exclude).await?
         }
-        Source::Paths(paths) => plan_several(&client, paths, &tree_prefix(&name)).await?,
+        Source::Paths(paths) => plan_several(&client, paths, &tree_prefix(&name), exclude).await?,
         _ => {
-            let (name, size) = store_one(&client, &source, name).await?;
+            let (name, size) = store_one(&client, &source, name, *md5).await?;
             let place = format_args!("as \"{name}\"");
             return Tally::of_one(size).report(format, "Stored", place, started);
         }
     };
-    let tally = tree::store(&client, plan).await?;
+    let tally = tree::store(&client, plan, *md5).await?;
     let place = format_args!("under \"{}\"", tree_prefix(&name));
     tally.report(format, "Stored", place, started)
 }
@@ -71,7 +73,12 @@ pub async fn name_to_write(client: &Client, typed: &str) -> Result<String> {
 }
 
 /// Returns the name and the size of the object.
-async fn store_one(client: &Client, source: &Source, mut name: String) -> Result<(String, u64)> {
+async fn store_one(
+    client: &Client,
+    source: &Source,
+    mut name: String,
+    md5: bool,
+) -> Result<(String, u64)> {
     let mut size = None;
     if let Source::Path(path) = source {
         name = file_name_in(name, path)?;
@@ -90,7 +97,8 @@ async fn store_one(client: &Client, source: &Source, mut name: String) -> Result
             Source::Path(path) => Upload::of_path(path, &bar)?,
             Source::Command(words) => Upload::of_command(words, &bar)?,
             _ => Upload::of_stdin(&bar)?,
-        };
+        }
+        .with_md5(md5);
         anyhow::Ok(client.put(&name, upload.headers, upload.content).await?)
     };
     let stored = store.await;
@@ -122,10 +130,20 @@ async fn store_one(client: &Client, source: &Source, mut name: String) -> Result
 }
 
 /// Like `cp` into a directory: each path keeps its last part, and a link that is named is followed.
-async fn plan_several(client: &Client, paths: &[PathBuf], prefix: &str) -> Result<Plan> {
+async fn plan_several(
+    client: &Client,
+    paths: &[PathBuf],
+    prefix: &str,
+    excludes: &[Exclude],
+) -> Result<Plan> {
     let mut named: Vec<(String, &Path)> = Vec::new();
+    let filter = Filter::new(excludes, Path::new("."));
     for path in paths {
-        named.push((format!("{prefix}{}", default_name(path)?), path));
+        let last = default_name(path)?;
+        let slash = if path.is_dir() { "/" } else { "" };
+        if !filter.excludes(&format!("{last}{slash}")) {
+            named.push((format!("{prefix}{last}"), path));
+        }
     }
     named.sort();
     for pair in named.windows(2) {
@@ -142,7 +160,9 @@ async fn plan_several(client: &Client, paths: &[PathBuf], prefix: &str) -> Resul
     for (name, path) in named {
         let metadata = path.metadata().map_err(at("read", path))?;
         if metadata.is_dir() {
-            trees.push(tree::plan(client, path, &tree_prefix(&name), Goal::SendAll).await?);
+            trees.push(
+                tree::plan(client, path, &tree_prefix(&name), Goal::SendAll, excludes).await?,
+            );
         } else if path.is_symlink() {
             let real = path.canonicalize().map_err(at("follow", path))?;
             files.push(Entry::new(&real, name, &metadata));

@@ -10,6 +10,7 @@ use tokio::task::spawn_blocking;
 use crate::{
     client::{self, Client, JOBS_AT_ONCE, Job, jobs},
     files::{
+        exclude::{Exclude, Filter},
         listing::Listing,
         plan::{Goal, Plan},
         source::{Upload, read_small},
@@ -21,37 +22,49 @@ use crate::{
 };
 
 /// Walks the directory and lists the store at the same time, and compares the two.
-pub async fn plan(client: &Client, root: &Path, prefix: &str, goal: Goal) -> Result<Plan> {
+pub async fn plan(
+    client: &Client,
+    root: &Path,
+    prefix: &str,
+    goal: Goal,
+    excludes: &[Exclude],
+) -> Result<Plan> {
     let _spinner = progress::spinner("Scanning");
+    let filter = Filter::new(excludes, root);
     let walking = {
-        let (root, prefix) = (root.to_owned(), prefix.to_owned());
-        spawn_blocking(move || walk(&root, &prefix))
+        let (root, prefix, filter) = (root.to_owned(), prefix.to_owned(), filter.clone());
+        spawn_blocking(move || walk(&root, &prefix, &filter))
     };
     let listing = client.listing(prefix).await;
     let listing = listing.with_context(|| format!("cannot store {}", root.display()))?;
-    Ok(Plan::new(walking.await?, &listing, goal))
+    let mut plan = Plan::new(walking.await?, &listing, goal);
+    (plan.not_found)
+        .retain(|object| !filter.excludes(object.name.strip_prefix(prefix).unwrap_or_default()));
+    Ok(plan)
 }
 
 /// Stores what a walk has found, whatever the store holds.
 pub async fn store_all(client: &Client, found: Vec<Result<Entry, Skipped>>) -> Result<Tally> {
     let plan = Plan::new(found, &Listing::new(Vec::new()), Goal::SendAll);
-    send(client, plan, std::future::pending()).await
+    send(client, plan, false, std::future::pending()).await
 }
 
 /// Sends what a plan has to send, until the user interrupts it.
-pub async fn store(client: &Client, plan: Plan) -> Result<Tally> {
-    send(client, plan, until_interrupted(std::future::pending())).await
+pub async fn store(client: &Client, plan: Plan, md5: bool) -> Result<Tally> {
+    send(client, plan, md5, until_interrupted(std::future::pending())).await
 }
 
 /// Goes past what concerns one file, and stops at the first error that all would meet.
 async fn send(
     client: &Client,
     plan: Plan,
+    md5: bool,
     stop: impl Future<Output = Result<()>>,
 ) -> Result<Tally> {
     let total = plan.send.iter().map(|entry| entry.size).sum();
     let sending = Sending {
         client,
+        md5,
         bar: progress::bytes("Storing", Some(total)),
         tally: RefCell::new(Tally::starting_with(plan.unchanged, plan.skipped)),
     };
@@ -72,6 +85,7 @@ async fn send(
 
 struct Sending<'a> {
     client: &'a Client,
+    md5: bool,
     bar: ProgressBar,
     tally: RefCell<Tally>,
 }
@@ -109,12 +123,15 @@ impl Sending<'_> {
     }
 
     async fn alone(&self, entry: &Entry) -> Result<()> {
-        let store = async {
-            let upload = Upload::of_entry(entry, &self.bar)?;
-            let stored = self.client.put(&entry.name, upload.headers, upload.content);
-            Ok(stored.await?.size)
+        let upload = match Upload::of_entry(entry, &self.bar) {
+            Ok(upload) => upload.with_md5(self.md5),
+            Err(error) => {
+                self.tally.borrow_mut().add(Err(entry.skipped(error)));
+                return Ok(());
+            }
         };
-        self.count(entry, store.await)
+        let stored = self.client.put(&entry.name, upload.headers, upload.content);
+        self.count(entry, stored.await.map(|stored| stored.size))
     }
 
     fn count(&self, entry: &Entry, result: Result<u64, client::Error>) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Reads the words of a `put` as what to store and under which name, and catches slips in them.
 
 use std::{
-    ffi::{OsStr, OsString},
+    ffi::OsString,
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
@@ -11,6 +11,7 @@ use keyroll_runtime::durable::at;
 
 use crate::{
     args::Put,
+    files::names::escape,
     outcome::usage,
     terminal::output::{self, shell_word},
 };
@@ -35,7 +36,7 @@ impl Order {
             return match &args.words[..] {
                 [name, command @ ..] if !command.is_empty() => Ok(Self {
                     source: Source::Command(command.to_vec()),
-                    name: text(name)?,
+                    name: escape(name),
                 }),
                 _ => Err(usage(
                     "a name and a command are needed: keyroll put --from-command NAME -- COMMAND",
@@ -46,9 +47,9 @@ impl Order {
             (paths, Some(name)) => (paths, Some(name.clone())),
             ([path, name], None) => {
                 check_for_two_matches(path.as_ref(), name.as_ref())?;
-                (&args.words[..1], Some(text(name)?))
+                (&args.words[..1], Some(escape(name)))
             }
-            ([paths @ .., name], None) if !paths.is_empty() => (paths, Some(text(name)?)),
+            ([paths @ .., name], None) if !paths.is_empty() => (paths, Some(escape(name))),
             (paths, None) => (paths, None),
         };
         let (source, name) = match (paths, name) {
@@ -74,11 +75,6 @@ impl Order {
         };
         Ok(Self { source, name })
     }
-}
-
-fn text(name: &OsStr) -> Result<String> {
-    let text = name.to_str().ok_or_else(|| usage("NAME is not UTF-8"))?;
-    Ok(text.to_owned())
 }
 
 /// Whether a path and a name may well be two paths that a shell's pattern has matched.
@@ -124,13 +120,12 @@ fn check_for_two_matches(path: &Path, name: &Path) -> Result<()> {
 pub fn default_name(path: &Path) -> Result<String> {
     let real = || Some(path.canonicalize().ok()?.file_name()?.to_owned());
     let name = path.file_name().map(Into::into).or_else(real);
-    name.and_then(|name| name.into_string().ok())
-        .ok_or_else(|| {
-            let path = path.display();
-            usage(format!(
-                "{path} has no last part in UTF-8 to name it by: give a NAME"
-            ))
-        })
+    name.map(|name| escape(&name)).ok_or_else(|| {
+        let path = path.display();
+        usage(format!(
+            "{path} has no last part to name it by: give a NAME"
+        ))
+    })
 }
 
 /// The name for the file at `path`. As with `cp`, a name that stands for a tree gets the file's.
