@@ -29,7 +29,9 @@ use crate::{
 };
 
 const BLOCKS_PER_PAGE: usize = 1024;
-const UPLOADS_PER_PAGE: usize = 256;
+/// A commit that aborts uploads takes no further one once it has this many, or this many parts.
+const UPLOADS_PER_COMMIT: usize = 256;
+const PARTS_PER_COMMIT: usize = 2048;
 
 /// One part of an open upload.
 #[derive(Clone)]
@@ -176,37 +178,78 @@ impl Uploads {
 
     pub async fn abort(&self, name: &str, id: UploadId) -> Result<()> {
         let lock = self.lock(name, id).await?;
-        self.blocks.link().ensure_current_owner().await?;
-        let name = name.to_owned();
-        let closed = self
-            .catalog
-            .write(move |change| change.close_upload(&name, id));
-        self.finish_holding(lock, async { Ok(closed.await?) })
-            .await?;
-        crash::point("upload.aborted");
-        Ok(())
+        self.close(vec![(name.to_owned(), id, lock)]).await
+    }
+
+    /// Aborts all uploads whose names start with `prefix`.
+    pub async fn abort_under(&self, prefix: &str) -> Result<()> {
+        self.abort_where(prefix, |_| true).await.map(drop)
     }
 
     /// Aborts the uploads that have had no new part for `age`.
     pub async fn expire(&self, age: Duration) -> Result<()> {
-        let mut last: Option<(String, UploadId)> = None;
+        let now = Timestamp::now();
+        let is_due = |upload: &UploadRecord| upload.touched.plus_seconds(age.as_secs()) < now;
+        let count = self.abort_where("", is_due).await?;
+        if count > 0 {
+            tracing::info!(count, "uploads have expired");
+        }
+        Ok(())
+    }
+
+    /// Aborts the uploads under `prefix` that are due while their locks are held, and counts them.
+    /// Locks are taken in the order of the listing, so two callers cannot deadlock.
+    async fn abort_where(
+        &self,
+        prefix: &str,
+        is_due: impl Fn(&UploadRecord) -> bool,
+    ) -> Result<usize> {
+        let (mut last, mut count) = (None::<(String, UploadId)>, 0);
         loop {
             let after = last.as_ref().map(|(name, id)| (name.as_str(), *id));
-            let page = self.list("", after, UPLOADS_PER_PAGE)?;
+            let page = self.list(prefix, after, UPLOADS_PER_COMMIT)?;
             if page.is_empty() {
-                return Ok(());
+                return Ok(count);
             }
-            for (name, id, upload) in page {
-                if upload.touched.plus_seconds(age.as_secs()) < Timestamp::now() {
-                    match self.abort(&name, id).await {
-                        Ok(()) => tracing::info!(upload = hex::encode(id), "an upload has expired"),
-                        Err(ObjectError::NoSuchUpload) => {}
-                        Err(error) => return Err(error),
-                    }
+            let (mut due, mut parts) = (Vec::new(), 0);
+            for (name, id, listed) in page {
+                last = Some((name.clone(), id));
+                if !is_due(&listed) {
+                    continue;
                 }
-                last = Some((name, id));
+                let lock = match self.lock(&name, id).await {
+                    Err(ObjectError::NoSuchUpload) => continue,
+                    lock => lock?,
+                };
+                // It may have got a part since it was listed.
+                if is_due(&self.get(&name, id)?) {
+                    due.push((name, id, lock));
+                    parts += self.catalog.read(|it| it.parts(id, 0, usize::MAX))?.len();
+                }
+                if parts >= PARTS_PER_COMMIT {
+                    break;
+                }
+            }
+            if !due.is_empty() {
+                count += due.len();
+                self.close(due).await?;
             }
         }
+    }
+
+    /// Ends locked uploads in one commit.
+    async fn close(&self, uploads: Vec<(String, UploadId, OwnedMutexGuard<()>)>) -> Result<()> {
+        self.blocks.link().ensure_current_owner().await?;
+        let split = |(name, id, lock)| ((name, id), lock);
+        let (uploads, locks): (Vec<(String, _)>, Vec<_>) = uploads.into_iter().map(split).unzip();
+        let closed = self.catalog.write(move |change| {
+            let mut uploads = uploads.iter();
+            uploads.try_for_each(|(name, id)| change.close_upload(name, *id))
+        });
+        self.finish_holding(locks, async { Ok(closed.await?) })
+            .await?;
+        crash::point("upload.aborted");
+        Ok(())
     }
 
     /// Lists the blocks of the parts that `choose` picks, and returns the change that publishes them.

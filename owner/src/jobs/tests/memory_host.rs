@@ -57,6 +57,7 @@ struct Link {
     loss: u32,
     postpones_puts: bool,
     late: Vec<LatePut>,
+    calls: usize,
 }
 
 pub struct MemoryHost {
@@ -178,6 +179,7 @@ impl MemoryHost {
             loss: 0,
             postpones_puts: false,
             late: Vec::new(),
+            calls: 0,
         };
         Arc::new(Self {
             disk: disk.into(),
@@ -187,6 +189,11 @@ impl MemoryHost {
 
     pub fn disk(&self) -> MutexGuard<'_, Disk> {
         self.disk.lock()
+    }
+
+    /// How many calls have been made so far.
+    pub fn calls(&self) -> usize {
+        self.link.lock().calls
     }
 
     pub fn set_loss(&self, loss: u32) {
@@ -227,6 +234,7 @@ impl MemoryHost {
     }
 
     async fn call<T>(&self, work: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        self.link.lock().calls += 1;
         if !self.travel().await {
             return lost();
         }

@@ -1,9 +1,9 @@
 //! Uploads in parts: joining many, and the expiry of those that are left open.
 
-use std::time::Duration;
+use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{poll, stream};
 
 use super::world::{World, content};
 use crate::{
@@ -31,6 +31,13 @@ async fn upload(world: &World, name: &str, parts: &[Vec<u8>]) -> UploadId {
     id
 }
 
+fn let_the_date_change() {
+    let start = Timestamp::now();
+    while Timestamp::now() <= start {
+        std::thread::yield_now();
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn an_upload_stays_open_for_its_time_and_then_only_what_was_completed_remains() {
     let world = World::new(1);
@@ -50,10 +57,7 @@ async fn an_upload_stays_open_for_its_time_and_then_only_what_was_completed_rema
         .await
         .unwrap();
 
-    let touched = uploads.get("left", left).unwrap().touched;
-    while Timestamp::now() <= touched {
-        std::thread::yield_now();
-    }
+    let_the_date_change();
     uploads.expire(Duration::ZERO).await.unwrap();
     assert!(matches!(
         uploads.get("left", left),
@@ -61,4 +65,45 @@ async fn an_upload_stays_open_for_its_time_and_then_only_what_was_completed_rema
     ));
     world.assert_level().await;
     assert_eq!(world.get("finished").await.unwrap(), parts.concat());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_gets_a_part_while_its_expiry_waits_stays_open() {
+    let world = World::new(1);
+    let (objects, uploads) = (&world.jobs.objects, world.jobs.objects.uploads());
+    let id = upload(&world, "slow", &[]).await;
+    let stage = || objects.stage_part(stream::iter([Ok::<_, ObjectError>("part".into())]));
+    let (first, second) = (stage().await.unwrap(), stage().await.unwrap());
+    let mut first = pin!(uploads.add_part("slow", id, 1, first, Digests::default()));
+    let mut second = pin!(uploads.add_part("slow", id, 2, second, Digests::default()));
+    // The first part has the lock, the second waits for it, and the expiry waits behind both.
+    assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
+    let_the_date_change();
+    let mut expiry = pin!(uploads.expire(Duration::ZERO));
+    assert!(poll!(&mut expiry).is_pending());
+    tokio::try_join!(first, second, expiry).unwrap();
+    assert_eq!(uploads.parts("slow", id, 0, 10).unwrap().len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_uploads_are_aborted_in_a_few_steps() {
+    let world = World::new(1);
+    let uploads = world.jobs.objects.uploads();
+    let other = upload(&world, "boxes/other", &[content("other", 10)]).await;
+    upload(&world, "box/with-data", &[content("data", 10)]).await;
+    let record = uploads.get("boxes/other", other).unwrap();
+    let opened = world.jobs.catalog.write(move |change| {
+        (0..600).try_for_each(|n| change.open_upload(&format!("box/{n}"), [0; 16], &record))
+    });
+    opened.await.unwrap();
+
+    let before = world.host.calls();
+    uploads.abort_under("box/").await.unwrap();
+    let calls = world.host.calls() - before;
+    assert!((3..=9).contains(&calls), "{calls} calls for three steps");
+    let left = uploads.list("", None, 10).unwrap();
+    assert_eq!(Vec::from_iter(left.iter().map(|it| it.1)), [other]);
+    uploads.abort("boxes/other", other).await.unwrap();
+    world.assert_level().await;
+    assert!(world.names_on_host().is_empty());
 }

@@ -118,13 +118,7 @@ impl Call {
             self.marker()?.is_none_or(|marker| marker.size == 0),
             holds_data,
         )?;
-        let uploads = self.objects().uploads();
-        while let Some((upload, id, _)) = uploads.list(&name, None, 1)?.pop() {
-            match uploads.abort(&upload, id).await {
-                Ok(()) | Err(ObjectError::NoSuchUpload) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
+        self.objects().uploads().abort_under(&name).await?;
         let allowed = self.condition()?;
         let is_bare = Arc::new(move |marker: Option<&Object>| match marker {
             Some(marker) if marker.size > 0 => {
