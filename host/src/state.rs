@@ -5,8 +5,8 @@
 use keyroll_proto::{
     bundle::SealedBundle,
     codec::FormatError,
-    host_api::{Begin, Finish, Genesis},
-    ids::{KeyRef, Pin, StoreId, StoreSpec, Suite},
+    host_api::{Begin, Claim, Finish, Genesis, Guard},
+    ids::{KeyRef, Pin, StoreId, StoreSpec, Suite, Term},
     problem::{Code, Problem},
     token::{EncodedToken, TokenDigest, TokenHeader},
 };
@@ -21,6 +21,8 @@ pub struct State {
     pub bundle: SealedBundle,
     pub bundle_revision: u64,
     pub rotation: Option<Rotation>,
+    /// That of the one owner process that may change the store. `None` until the first claim.
+    pub term: Option<Term>,
 }
 
 #[derive(Clone)]
@@ -74,6 +76,7 @@ impl State {
             bundle: genesis.bundle.clone(),
             bundle_revision: bundle.revision,
             rotation: None,
+            term: None,
         })
     }
 
@@ -100,6 +103,37 @@ impl State {
             "this identity is neither the store's owner nor its recovery kit: a rotation or a \
              recovery has replaced it",
         ))
+    }
+
+    /// The kit is no copy of the owner, so it needs no term.
+    pub fn require_term(&self, caller: Pin, term: Option<Term>) -> Result<(), Problem> {
+        match term {
+            _ if term == self.term => Ok(()),
+            None if caller == self.kit => Ok(()),
+            None => Err(outdated(
+                "an owner of a newer release has claimed this store: use that owner",
+            )),
+            Some(_) => Err(outdated(
+                "the store is in another term: a copy of this owner has claimed it, or the host \
+                 has been restored",
+            )),
+        }
+    }
+
+    /// Whether a store at `sequence` is still as the claimant has read it, or is the claimant's.
+    pub fn admit_claim(&self, claim: &Claim, read: Guard, sequence: u64) -> Result<(), Problem> {
+        if claim.sequence <= read.seen {
+            let detail = "a claim must raise the sequence number";
+            return Err(Problem::new(Code::BadRequest, detail));
+        }
+        let is_unchanged = (self.term, sequence, self.bundle_revision)
+            == (read.term, read.seen, claim.bundle_revision);
+        match is_unchanged || self.term == Some(claim.term) {
+            true => Ok(()),
+            false => Err(outdated(
+                "the store has changed since the claimant read it: read it again",
+            )),
+        }
     }
 
     pub fn require_key(&self, what: &str, key: KeyRef) -> Result<(), Problem> {
@@ -236,6 +270,10 @@ impl State {
             self.spec.id
         )))
     }
+}
+
+fn outdated(detail: &str) -> Problem {
+    Problem::new(Code::OutdatedOwner, detail)
 }
 
 fn conflict(detail: impl std::fmt::Display) -> Problem {

@@ -28,6 +28,9 @@ pub struct BundleHeader {
 pub struct SealedBundle(pub Bytes);
 
 impl SealedBundle {
+    /// The format version that this release writes, and the newest that it reads.
+    pub const VERSION: u16 = ENVELOPE.version;
+
     pub fn new(header: &BundleHeader, sealed: &[u8]) -> Self {
         Self(ENVELOPE.wrap_tail(header, sealed).into())
     }

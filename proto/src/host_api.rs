@@ -6,17 +6,23 @@
 //! Single blocks are at [`BlockName::path`]: `GET` returns the stored bytes unchecked, wherever
 //! they are, quarantine included; `PUT ?stamp=N` and `DELETE` are the one-block forms of
 //! [`BLOCKS`] and [`SETTLE`].
+//!
+//! Each call that changes the store has a [`Guard`] in its query.
+
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
     bundle::SealedBundle,
-    ids::{BlockName, KeyRef, Pin, StoreSpec},
+    ids::{BlockName, KeyRef, Pin, StoreSpec, Term},
     token::{EncodedToken, TokenDigest},
 };
 
-/// `GET`: [`StoreInfo`].
+/// `GET`: [`StoreInfo`], with [`Features`] in the reply's headers.
 pub const STORE: &str = "/v1/store";
+/// `PUT` a [`Claim`].
+pub const TERM: &str = "/v1/term";
 /// `GET` and `PUT` the bytes of a [`SealedBundle`].
 ///
 /// Wherever a bundle is handed over, it must name the store and its newest key, and be either the
@@ -27,7 +33,9 @@ pub const OWNER: &str = "/v1/owner";
 /// `POST ?stamp=N` a batch of blocks. Each must be intact, of age 0, and under the current key
 /// (else `wrong_key`). A stamp below the fence is `fenced`. A block that exists already is kept.
 pub const BLOCKS: &str = "/v1/blocks";
-/// `POST` a [`Settle`].
+/// `POST` a [`Settle`]. To a host with terms, a `Vec<BlockName>` may follow it: blocks that the
+/// host has stored since the last such call. If it lacks one, it answers `host_went_back` and
+/// changes nothing.
 pub const SETTLE: &str = "/v1/blocks/settle";
 /// `POST` a [`List`]: a `Vec<BlockState>` in the order of names, empty at the end.
 pub const LIST: &str = "/v1/blocks/list";
@@ -82,6 +90,102 @@ pub struct StoreInfo {
     pub vector_path: String,
     /// No rotation can begin or finish until it has ended.
     pub backup_running: bool,
+    /// Sent in headers, since the last release takes no further field.
+    #[serde(skip)]
+    pub features: Features,
+}
+
+/// What a host can do. The default is a host that says nothing, as the last release's does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// The newest format of a bundle that the host keeps, or 0 if it does not say.
+    pub bundle_version: u16,
+    pub term: TermStatus,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TermStatus {
+    #[default]
+    Unsupported,
+    Unclaimed,
+    Claimed(Term),
+}
+
+impl TermStatus {
+    pub fn claimed(self) -> Option<Term> {
+        match self {
+            Self::Claimed(term) => Some(term),
+            Self::Unsupported | Self::Unclaimed => None,
+        }
+    }
+}
+
+impl Features {
+    const BUNDLE_VERSION_HEADER: &str = "keyroll-bundle-version";
+    const TERM_HEADER: &str = "keyroll-term";
+    const UNCLAIMED: &str = "none";
+
+    /// Those of a host of this release, whose store is in `term`.
+    pub fn current(term: Option<Term>) -> Self {
+        Self {
+            bundle_version: SealedBundle::VERSION,
+            term: term.map_or(TermStatus::Unclaimed, TermStatus::Claimed),
+        }
+    }
+
+    pub fn to_headers(self) -> Vec<(&'static str, String)> {
+        let mut headers = vec![(Self::BUNDLE_VERSION_HEADER, self.bundle_version.to_string())];
+        match self.term {
+            TermStatus::Unsupported => {}
+            TermStatus::Unclaimed => headers.push((Self::TERM_HEADER, Self::UNCLAIMED.into())),
+            TermStatus::Claimed(term) => headers.push((Self::TERM_HEADER, term.to_string())),
+        }
+        headers
+    }
+
+    /// `None` if a header is malformed.
+    pub fn from_headers<'a>(header: impl Fn(&str) -> Option<&'a [u8]>) -> Option<Self> {
+        let text = |name| header(name).map(str::from_utf8).transpose().ok();
+        let version = text(Self::BUNDLE_VERSION_HEADER)?;
+        Some(Self {
+            bundle_version: version.map_or(Ok(0), str::parse).ok()?,
+            term: match text(Self::TERM_HEADER)? {
+                None => TermStatus::Unsupported,
+                Some(Self::UNCLAIMED) => TermStatus::Unclaimed,
+                Some(term) => TermStatus::Claimed(term.parse().ok()?),
+            },
+        })
+    }
+}
+
+/// What must be true of a store for a change to land. It is displayed as a query.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Guard {
+    /// Must be the store's term, else `outdated_owner`. Only the kit needs none after a claim.
+    pub term: Option<Term>,
+    /// The store's sequence number must be at least this, else `fenced`.
+    pub seen: u64,
+}
+
+impl fmt::Display for Guard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "seen={}", self.seen)?;
+        self.term.map_or(Ok(()), |term| write!(f, "&term={term}"))
+    }
+}
+
+/// Starts a new term, and raises the sequence number, in one step.
+///
+/// The store's term and sequence number must be exactly those of the call's [`Guard`], and its
+/// bundle of this revision, else `outdated_owner`. A claim of the store's own term succeeds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub term: Term,
+    /// Above the store's.
+    pub sequence: u64,
+    pub bundle_revision: u64,
+    /// Blocks that the host must have, as in [`SETTLE`].
+    pub stored: Vec<BlockName>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -66,6 +66,11 @@ random_id! {
     BucketId
 }
 
+random_id! {
+    /// Names the one owner process that may change a store. Each process claims a fresh one.
+    Term
+}
+
 /// An epoch key, as the host knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeyRef {

@@ -41,7 +41,7 @@ fn migrate(fleet: &mut Fleet) {
     assert!(fleet.bucket.contents() == before);
     fleet.start_host(0, "");
     let state = fleet.bucket.get("state").unwrap();
-    assert!(state.starts_with(b"KRSS\x02\0"));
+    assert!(state.starts_with(b"KRSS\x03\0"));
     fleet.start_owner();
     fleet.wait_until_no_rotation();
 }

@@ -40,7 +40,7 @@ fn a_reader_leaves_format_1_as_it_is_and_the_last_release_refuses_format_2() {
             version: 1,
         };
         let refusal = (version_1.content(&fs::read(dir.join("state")).unwrap())).unwrap_err();
-        assert!(matches!(refusal, FormatError::Newer { found: 2, .. }));
+        assert!(matches!(refusal, FormatError::Newer { found: 3, .. }));
     }
 }
 

@@ -18,7 +18,7 @@ use keyroll_proto::{
 };
 use serde::Deserialize;
 
-use super::{Api, Call, Result, bad_request, require_at_most, rollback::Seen};
+use super::{Api, Call, Result, bad_request, require_at_most};
 use crate::store::{Admit, NewBlock, Store, StoreError};
 
 /// Room for the most names that a call may have. A longer request is refused unread.
@@ -54,7 +54,7 @@ pub fn single(kind: BlockKind) -> MethodRouter<Arc<Api>> {
                 fence: false,
                 delete: vec![name(id)?],
             };
-            apply(call, settle, Seen::default()).await
+            apply(call, settle, Vec::new()).await
         })
 }
 
@@ -92,7 +92,7 @@ async fn put(
         };
         let blocks: Vec<_> = blocks.into_iter().map(check).collect::<Result<_, _>>()?;
         let admit: Admit = &|state, watermarks| {
-            state.admit(call.caller)?;
+            call.admit(state, watermarks)?;
             if stamp < watermarks.fence {
                 let detail = format!("the stamp {stamp} is below the fence {}", watermarks.fence);
                 return Err(Problem::new(Code::Fenced, detail));
@@ -110,18 +110,23 @@ async fn put(
     .await
 }
 
-pub async fn settle(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
-    let (settle, _): (Settle, _) = call.message(body, MAX_NAMES_LEN).await?;
+pub async fn settle(call: Call, body: Body) -> Result<()> {
+    let request = call.bytes(body, 2 * MAX_NAMES_LEN).await?;
+    let (settle, rest): (Settle, _) =
+        codec::decode_prefix("request", &request).map_err(bad_request)?;
     require_at_most("blocks", settle.delete.len(), MAX_BLOCKS_PER_CALL)?;
-    apply(call, settle, seen).await
+    let stored = match rest {
+        [] => Vec::new(),
+        rest => codec::decode("request", rest).map_err(bad_request)?,
+    };
+    apply(call, settle, stored).await
 }
 
-async fn apply(call: Call, settle: Settle, seen: Seen) -> Result<()> {
+async fn apply(call: Call, settle: Settle, stored: Vec<BlockName>) -> Result<()> {
     call.write(move |call| {
-        call.api.store.settle(&settle, &|state, watermarks| {
-            state.admit(call.caller)?;
-            seen.admit(watermarks)
-        })
+        call.require_stored(&stored)?;
+        let admit: Admit = &|state, watermarks| call.admit(state, watermarks);
+        call.api.store.settle(&settle, admit)
     })
     .await
 }

@@ -1,9 +1,9 @@
 //! The host's routes, and the check of the caller that precedes each of them.
 
 mod blocks;
+mod guard;
 mod memory;
 mod peers;
-mod rollback;
 mod rotation;
 mod store;
 
@@ -17,7 +17,7 @@ use axum::{
     routing::{get, post, put},
 };
 use keyroll_proto::{
-    host_api,
+    host_api::{self, Guard},
     ids::{BlockKind, Pin},
     problem::{Code, Problem},
 };
@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 use self::memory::Pool;
 use crate::{
     state::State,
-    store::{Store, StoreError},
+    store::{Admit, Store, StoreError},
     sweep::Sweeper,
     sync::blocking,
 };
@@ -61,6 +61,7 @@ pub fn router(store: Arc<dyn Store>, sweeper: Arc<Sweeper>, stop: CancellationTo
         .route("/healthz", get(async |_: Call| "ok\n"))
         .route(host_api::STORE, get(store::info))
         .route(host_api::BUNDLE, get(store::bundle).put(store::set_bundle))
+        .route(host_api::TERM, put(store::claim))
         .route(host_api::OWNER, put(store::set_owner))
         .route(host_api::BLOCKS, post(blocks::put_batch))
         .route(host_api::SETTLE, post(blocks::settle))
@@ -97,6 +98,7 @@ pub fn router(store: Arc<dyn Store>, sweeper: Arc<Sweeper>, stop: CancellationTo
 struct Call {
     api: Arc<Api>,
     caller: Pin,
+    guard: Guard,
 }
 
 impl FromRequestParts<Arc<Api>> for Call {
@@ -111,8 +113,8 @@ impl FromRequestParts<Arc<Api>> for Call {
             return Err(ApiError::new(Code::Forbidden, detail));
         };
         api.store.state().admit(caller)?;
-        let api = api.clone();
-        Ok(Self { api, caller })
+        let (api, guard) = (api.clone(), guard::parse(&parts.uri)?);
+        Ok(Self { api, caller, guard })
     }
 }
 
@@ -137,16 +139,14 @@ impl Call {
         self.run(work).await
     }
 
-    /// Changes the state, if the caller is still pinned when the change takes effect.
+    /// Changes the state, if the call is still admitted when the change takes effect.
     async fn change(
         &self,
         change: impl Fn(State) -> Result<State, Problem> + Send + Sync + 'static,
     ) -> Result<()> {
         self.write(move |call| {
-            call.api.store.change(&|state| {
-                state.admit(call.caller)?;
-                change(state)
-            })
+            let admit: Admit = &|state, watermarks| call.admit(state, watermarks);
+            call.api.store.change_if(admit, &change)
         })
         .await
     }

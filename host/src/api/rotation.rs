@@ -14,15 +14,14 @@ use keyroll_proto::{
 use serde::Deserialize;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Call, Result, blocks::MAX_NAMES_LEN, require_at_most, rollback::Seen};
+use super::{Call, Result, blocks::MAX_NAMES_LEN, require_at_most};
 use crate::state::State;
 
 /// How often a change that waits for a backup looks again.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
-pub async fn begin(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
+pub async fn begin(call: Call, body: Body) -> Result<()> {
     let (begin, _lease): (Begin, _) = call.message(body, MAX_HOST_MESSAGE_LEN).await?;
-    seen.check(&call).await?;
     let (begin, token) = call
         .read(|call| {
             let token = *call.api.sweeper.decode(&begin.token)?.header();
@@ -67,8 +66,11 @@ pub async fn sweep(call: Call, body: Body) -> Result<()> {
 
 pub async fn set_aside(call: Call, body: Body) -> Result<()> {
     let (token, _) = call.message(body, size_of::<TokenDigest>()).await?;
-    call.read(move |call| Ok(call.fresh_state()?.rotation_with(token).map(drop)?))
-        .await?;
+    call.read(move |call| {
+        call.admit_now()?;
+        Ok(call.state()?.rotation_with(token).map(drop)?)
+    })
+    .await?;
     tracing::warn!("on an admin's order, the sweep sets aside the blocks that it cannot read");
     call.api.sweeper.stop_waiting(token);
     Ok(())
@@ -104,9 +106,8 @@ pub async fn follow(call: Call, Query(wait): Query<Wait>) -> Result<Vec<u8>> {
     }
 }
 
-pub async fn finish(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
+pub async fn finish(call: Call, body: Body) -> Result<()> {
     let (finish, _lease): (Finish, _) = call.message(body, MAX_HOST_MESSAGE_LEN).await?;
-    seen.check(&call).await?;
     let epoch = finish.key.epoch;
     advance(&call, move |state| state.finished(&finish)).await?;
     tracing::info!(

@@ -1,17 +1,25 @@
-//! The routes for the store as a whole: its description, its bundle and its owner.
+//! The routes for the store as a whole: its description, its bundle, its term and its owner.
 
-use axum::{body::Body, extract::Query};
+use axum::{
+    body::Body,
+    response::{AppendHeaders, IntoResponse},
+};
 use bytes::Bytes;
 use keyroll_proto::{
-    bundle::SealedBundle, codec, host_api::StoreInfo, ids::Pin, limits::MAX_BUNDLE_LEN,
+    bundle::SealedBundle,
+    codec,
+    host_api::{Claim, Features, StoreInfo},
+    ids::Pin,
+    limits::MAX_BUNDLE_LEN,
 };
 
-use super::{Call, Result, rollback::Seen};
+use super::{Call, Result, blocks::MAX_NAMES_LEN};
+use crate::store::Admit;
 
-pub async fn info(call: Call) -> Result<Vec<u8>> {
+pub async fn info(call: Call) -> Result<impl IntoResponse> {
     let usage = call.read(|call| call.api.store.usage()).await?;
     let sweeper = &call.api.sweeper;
-    Ok(codec::encode(&StoreInfo {
+    let info = StoreInfo {
         spec: usage.state.spec,
         key: usage.state.key,
         sequence: usage.watermarks.sequence,
@@ -21,7 +29,10 @@ pub async fn info(call: Call) -> Result<Vec<u8>> {
         sweep_needs_bytes: sweeper.room(&usage),
         vector_path: keyroll_crypto::vector_path().to_owned(),
         backup_running: usage.backup_running,
-    }))
+        features: Features::current(usage.state.term),
+    };
+    let headers = AppendHeaders(info.features.to_headers());
+    Ok((headers, codec::encode(&info)))
 }
 
 pub async fn bundle(call: Call) -> Result<Bytes> {
@@ -29,10 +40,24 @@ pub async fn bundle(call: Call) -> Result<Bytes> {
         .await
 }
 
-pub async fn set_bundle(call: Call, Query(seen): Query<Seen>, body: Body) -> Result<()> {
+pub async fn set_bundle(call: Call, body: Body) -> Result<()> {
     let bundle = SealedBundle(call.bytes(body, MAX_BUNDLE_LEN).await?);
-    seen.check(&call).await?;
     call.change(move |state| state.with_bundle(&bundle)).await
+}
+
+pub async fn claim(call: Call, body: Body) -> Result<()> {
+    let (claim, _): (Claim, _) = call.message(body, MAX_NAMES_LEN).await?;
+    call.write(move |call| {
+        call.require_stored(&claim.stored)?;
+        let admit: Admit = &|state, watermarks| {
+            state.admit(call.caller)?;
+            state.admit_claim(&claim, call.guard, watermarks.sequence)
+        };
+        call.api.store.claim(claim.term, claim.sequence, admit)
+    })
+    .await?;
+    tracing::info!("an owner has claimed the store");
+    Ok(())
 }
 
 pub async fn set_owner(call: Call, body: Body) -> Result<()> {

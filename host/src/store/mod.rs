@@ -13,7 +13,7 @@ use keyroll_proto::{
     block::{Header, UpdateError},
     codec::FormatError,
     host_api::{BlockState, Settle},
-    ids::{BlockName, BucketId},
+    ids::{BlockName, BucketId, Term},
     problem::{Code, Problem},
 };
 use serde::{Deserialize, Serialize};
@@ -45,12 +45,21 @@ pub trait Store: Send + Sync {
         None
     }
 
-    /// Replaces the state atomically.
+    /// Replaces the state atomically, if `admit` lets it.
     ///
     /// A change that ends a rotation is refused while a block is left to sweep. One that leaves
     /// no rotation returns only when the token and all bytes of earlier epochs are gone, but for
     /// those in doubt.
-    fn change(&self, change: Change) -> Result<()>;
+    fn change_if(&self, admit: Admit, change: Change) -> Result<()>;
+
+    /// The same with no condition on the watermarks.
+    fn change(&self, change: Change) -> Result<()> {
+        self.change_if(&|_, _| Ok(()), change)
+    }
+
+    /// Sets the term and raises the sequence number, with no other write in between. A crash may
+    /// leave the new term with the old number, but never the old term with the new number.
+    fn claim(&self, term: Term, sequence: u64, admit: Admit) -> Result<()>;
 
     /// Costs no scan.
     fn usage(&self) -> Result<Usage>;
@@ -142,6 +151,10 @@ impl Watermarks {
             sequence: self.sequence.max(other.sequence),
             fence: self.fence.max(other.fence),
         }
+    }
+
+    pub fn raised_to(self, sequence: u64) -> Self {
+        self.max(Self { sequence, fence: 0 })
     }
 
     pub fn settled(self, settle: &Settle) -> Self {

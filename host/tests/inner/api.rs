@@ -22,7 +22,7 @@ use super::{
 use crate::{Error, Host, Options};
 
 #[track_caller]
-fn refused(answer: Answer, code: Code, words: &str) {
+pub fn refused(answer: Answer, code: Code, words: &str) {
     let problem = answer.unwrap_err();
     assert_eq!(problem.code, code, "{problem}");
     assert!(problem.detail.contains(words), "{problem}");
@@ -354,7 +354,7 @@ async fn a_newer_format_is_refused_by_name_and_left_untouched() {
     host.fill(1).await;
     host.stop().await;
     let mut state = fs::read(host.dir.join("state")).unwrap();
-    state[4] = 3;
+    state[4] = 4;
     codec::reseal(&mut state);
     fs::write(host.dir.join("state"), state).unwrap();
 
@@ -372,7 +372,7 @@ async fn a_newer_format_is_refused_by_name_and_left_untouched() {
     ] {
         let error = error.unwrap().to_string();
         assert!(
-            error.contains("host state is in format version 3"),
+            error.contains("host state is in format version 4"),
             "{error}"
         );
     }

@@ -1,4 +1,4 @@
-//! A bucket that the last release wrote: it opens whole, and moves to format 2 in one write.
+//! A bucket that the last release wrote: it opens whole, and moves to format 3 in one write.
 
 use keyroll_crypto::SchemeKind;
 use keyroll_proto::{
@@ -88,7 +88,7 @@ fn a_reader_leaves_format_1_as_it_is_and_a_host_goes_on_from_it() {
     assert!(matches!(
         refusal,
         FormatError::Newer {
-            found: 2,
+            found: 3,
             intact: true,
             ..
         }
@@ -168,13 +168,13 @@ fn a_migration_that_comes_late_or_fails_loses_no_write() {
 fn a_later_format_is_refused_by_name_and_left_alone() {
     let rig = Rig::<S3>::new();
     let mut state = rig.engine.0.get("state").unwrap();
-    state[4] = 3;
+    state[4] = 4;
     codec::reseal(&mut state);
     rig.engine.0.put("state", &state);
     rig.engine.0.take_log();
     let error = look(&rig.engine.0, &[]).err().unwrap().to_string();
     assert!(
-        error.contains("format version 3") && error.ends_with("upgrade keyroll"),
+        error.contains("format version 4") && error.ends_with("upgrade keyroll"),
         "{error}"
     );
     let log = rig.engine.0.take_log();

@@ -277,12 +277,14 @@ fn the_stored_formats_are_the_documented_ones() {
     rig.store().settle(&settle, ANYONE).unwrap();
     let from = rig.keys.key();
     rig.begin();
+    let term = keyroll_proto::ids::Term::random();
+    rig.store().claim(term, 7, ANYONE).unwrap();
     let state = rig.store().state();
     rig.close();
 
     let rotation = state.rotation.as_ref().unwrap();
     let mut expected = [
-        &b"KRHS\x02\0"[..],
+        &b"KRHS\x03\0"[..],
         &state.spec.id.0,
         &[1, 1],
         &state.spec.seed,
@@ -298,6 +300,8 @@ fn the_stored_formats_are_the_documented_ones() {
         &rotation.digest.0,
         &(state.bundle.0.len() as u64).to_le_bytes(),
         &state.bundle.0,
+        &[1],
+        &term.0,
     ]
     .concat();
     expected.extend(codec::checksum(&expected));

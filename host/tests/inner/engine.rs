@@ -13,7 +13,7 @@ use keyroll_crypto::{MAX_PAYLOAD_LEN, SchemeKind};
 use keyroll_proto::{
     block,
     host_api::Settle,
-    ids::{BlockKind, BlockName},
+    ids::{BlockKind, BlockName, Term},
     problem::{Code, Problem},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -34,6 +34,7 @@ macro_rules! engine_suite {
                 a_second_put_keeps_the_first_bytes
                 pages_follow_the_order_of_names_across_epochs
                 a_refused_call_changes_nothing
+                a_claim_is_checked_and_applied_in_one_step_and_lasts
                 marks_only_grow_and_outlive_rotations
                 each_block_is_updated_once_across_restarts
                 a_block_deleted_during_a_rotation_stays_deleted
@@ -147,6 +148,33 @@ pub fn a_refused_call_changes_nothing<E: Engine>() {
         rig.store().usage().unwrap().watermarks,
         Watermarks::default()
     );
+}
+
+pub fn a_claim_is_checked_and_applied_in_one_step_and_lasts<E: Engine>() {
+    let mut rig = Rig::<E>::new();
+    let store = rig.store();
+    let untouched: Admit = &|state, watermarks| match (state.term, watermarks.sequence) {
+        (None, 0) => Ok(()),
+        _ => Err(Problem::new(Code::OutdatedOwner, "another claim was first")),
+    };
+    let claim = |sequence| {
+        let term = Term::random();
+        let won = store.claim(term, sequence, untouched).is_ok();
+        won.then_some((Some(term), sequence))
+    };
+    let winners: Vec<_> = std::thread::scope(|scope| {
+        let claims = [1, 2, 3, 4].map(|sequence| scope.spawn(move || claim(sequence)));
+        (claims.into_iter().filter_map(|it| it.join().unwrap())).collect()
+    });
+    assert_eq!(
+        code_of(store.change_if(untouched, &Ok)),
+        Code::OutdatedOwner
+    );
+
+    rig.rotate();
+    rig.reopen();
+    let usage = rig.store().usage().unwrap();
+    assert_eq!(winners, [(usage.state.term, usage.watermarks.sequence)]);
 }
 
 pub fn marks_only_grow_and_outlive_rotations<E: Engine>() {

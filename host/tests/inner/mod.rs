@@ -12,5 +12,6 @@ mod link;
 mod rig;
 mod s3;
 mod stalls;
+mod terms;
 
 use keyroll_test_keys as keys;

@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use keyroll_proto::problem::{Code, Problem};
+use keyroll_proto::{
+    host_api::Settle,
+    ids::Term,
+    problem::{Code, Problem},
+};
+use keyroll_runtime::crash;
 
 use super::{
     DiskStore,
@@ -14,15 +19,17 @@ use super::{
 };
 use crate::{
     state::State,
-    store::{Change, Result},
+    store::{Admit, Change, Result},
     sync::lock,
 };
 
 impl DiskStore {
-    pub(super) fn change_state(&self, change: Change) -> Result<()> {
+    pub(super) fn change_state(&self, admit: Admit, change: Change) -> Result<()> {
         self.require_writable()?;
         let _changing = lock(&self.changing);
-        let (replaced, swept) = self.replace_state(change)?;
+        let gate = self.close_gate();
+        let (replaced, swept) = self.replace_state(admit, change)?;
+        drop(gate);
         // This may be the last handle on the old epoch, which then closes with the gate open again.
         drop(replaced);
         let view = self.view();
@@ -39,6 +46,25 @@ impl DiskStore {
                 Ok(())
             }
         }
+    }
+
+    /// The term comes first. With the number alone, the old term's holder could go on, and the
+    /// claimant would take its changes for its own.
+    pub(super) fn start_term(&self, term: Term, sequence: u64, admit: Admit) -> Result<()> {
+        let _changing = lock(&self.changing);
+        let gate = self.close_gate();
+        let term = Some(term);
+        self.replace_state(admit, &|state| Ok(State { term, ..state }))?;
+        crash::point("host.claim.term-written");
+        let (view, fence, delete) = (self.view(), false, Vec::new());
+        let raise = Settle {
+            sequence,
+            fence,
+            delete,
+        };
+        self.write_journal(&view, &raise, &[])?;
+        drop(gate);
+        Ok(state_file::write_copy(&view.dir, &view.state)?)
     }
 
     /// Removes a token and the epochs that the state does not name, and returns whether one stays.
@@ -67,11 +93,10 @@ impl DiskStore {
     }
 
     /// Returns the view that was replaced, and for the end of a rotation the proof that it may end.
-    fn replace_state(&self, change: Change) -> Result<(View, Option<Swept>)> {
-        let _gate = self.close_gate();
-        let before = self.view();
+    /// The caller has closed the gate.
+    fn replace_state(&self, admit: Admit, change: Change) -> Result<(View, Option<Swept>)> {
+        let before = self.admitted(admit)?;
         let next = change(State::clone(&before.state))?;
-        before.current.database.check()?;
         let digest = |state: &State| state.rotation.as_ref().map(|rotation| rotation.digest);
         let new_token = digest(&next) != digest(&before.state);
         let new_state = state_file::encode(&next) != state_file::encode(&before.state);

@@ -12,7 +12,7 @@ pub fn records(data: &[u8]) {
     // The approval of another token is dropped, so only a state without a rotation comes back as it was.
     if let Ok(state) = state_file::decode(data, EncodedToken::from_bytes(Vec::new()))
         && state.rotation.is_none()
-        && state_file::format_of(data) == state_file::Format::V2
+        && state_file::format_of(data) == state_file::Format::V3
     {
         assert_eq!(state_file::encode(&state), data);
     }

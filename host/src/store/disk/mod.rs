@@ -45,7 +45,7 @@ use std::{
 
 use keyroll_proto::{
     host_api::{BlockState, Settle},
-    ids::BlockName,
+    ids::{BlockName, Term},
     limits::MAX_BLOCK_LEN,
     limits::SHUTDOWN_GRACE,
 };
@@ -248,8 +248,12 @@ impl Store for DiskStore {
         lock(&self.live).view.state.clone()
     }
 
-    fn change(&self, change: Change) -> Result<()> {
-        self.change_state(change)
+    fn change_if(&self, admit: Admit, change: Change) -> Result<()> {
+        self.change_state(admit, change)
+    }
+
+    fn claim(&self, term: Term, sequence: u64, admit: Admit) -> Result<()> {
+        self.start_term(term, sequence, admit)
     }
 
     fn usage(&self) -> Result<Usage> {

@@ -1,5 +1,5 @@
 //! Opening a store: finishes what a crash interrupted, restores what the databases have forgotten,
-//! and brings a store of format 1 to format 2.
+//! and brings a store of an earlier format to format 3.
 
 use std::{collections::BTreeSet, path::Path, sync::Arc};
 
@@ -51,8 +51,8 @@ pub fn open(
             if let Err(error) = space.require_floor() {
                 tracing::warn!("{error}");
             }
-            if format == Format::V1 {
-                begin_migration(dir, &state, &space)?;
+            if format != Format::V3 {
+                begin_migration(dir, &state, format, &space)?;
             }
             quarantine.create_folders()?;
         }
@@ -112,17 +112,19 @@ pub fn open(
 }
 
 /// From here on the last release refuses the store, and any start takes up the migration.
-fn begin_migration(dir: &Path, state: &State, space: &Space) -> Result<()> {
-    let mut logs = 0;
-    for number in epoch::list(dir)? {
-        let log = epoch::folder(dir, number).join(DATABASE).join(LOG_FILE);
-        logs += log.metadata().map_or(0, |log| log.len());
+fn begin_migration(dir: &Path, state: &State, from: Format, space: &Space) -> Result<()> {
+    if from == Format::V1 {
+        let mut logs = 0;
+        for number in epoch::list(dir)? {
+            let log = epoch::folder(dir, number).join(DATABASE).join(LOG_FILE);
+            logs += log.metadata().map_or(0, |log| log.len());
+        }
+        // The records are written a second time, in less room than they took.
+        space.require_free(FLOOR + logs / 2)?;
     }
-    // The records are written a second time, in less room than they took.
-    space.require_free(FLOOR + logs / 2)?;
     state_file::write(dir, state)?;
     crash::point("host.migration.begun");
-    tracing::info!("the host's directory is now in format 2");
+    tracing::info!("the host's directory is now in format 3");
     Ok(())
 }
 

@@ -4,8 +4,8 @@ use std::{ffi::OsStr, fs, io, path::Path};
 
 use keyroll_proto::{
     bundle::SealedBundle,
-    codec::{Envelope, FormatError},
-    ids::{KeyRef, Pin, StoreSpec, Suite},
+    codec::{self, Envelope, FormatError},
+    ids::{KeyRef, Pin, StoreSpec, Suite, Term},
     limits::MAX_HOST_MESSAGE_LEN,
     token::{EncodedToken, TokenDigest},
 };
@@ -28,17 +28,14 @@ const TOKEN_FILE: &str = "token";
 const ENVELOPE: Envelope = Envelope {
     what: "host state",
     magic: *b"KRHS",
-    version: 2,
-};
-const ENVELOPE_V1: Envelope = Envelope {
-    version: 1,
-    ..ENVELOPE
+    version: 3,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     V1,
     V2,
+    V3,
 }
 
 #[derive(Deserialize)]
@@ -61,6 +58,9 @@ struct StateV2 {
     rotation: Option<RotationV2>,
     bundle: SealedBundle,
 }
+
+/// The fields of version 2, and the term.
+type StateV3 = (StateV2, Option<Term>);
 
 #[derive(Serialize, Deserialize)]
 struct RotationV2 {
@@ -94,28 +94,32 @@ pub fn encode(state: &State) -> Vec<u8> {
         from_suite: rotation.from_suite,
         approved: rotation.approval(),
     });
-    ENVELOPE.wrap(&StateV2 {
+    let v2 = StateV2 {
         spec: state.spec,
         key: state.key,
         owner: state.owner,
         kit: state.kit,
         rotation,
         bundle: state.bundle.clone(),
-    })
+    };
+    ENVELOPE.wrap(&(v2, state.term))
 }
 
 pub fn format_of(bytes: &[u8]) -> Format {
-    match bytes.get(4..6) == Some(&ENVELOPE_V1.version.to_le_bytes()) {
-        true => Format::V1,
-        false => Format::V2,
+    match bytes.get(4..6) {
+        Some([1, 0]) => Format::V1,
+        Some([2, 0]) => Format::V2,
+        _ => Format::V3,
     }
 }
 
-/// Reads either version. `token` counts only during a rotation.
+/// Reads any version. `token` counts only during a rotation.
 pub fn decode(bytes: &[u8], token: EncodedToken) -> Result<State, FormatError> {
-    let stored: StateV2 = match format_of(bytes) {
-        Format::V1 => ENVELOPE_V1.unwrap::<StateV1>(bytes)?.into(),
-        Format::V2 => ENVELOPE.unwrap(bytes)?,
+    let (what, (_, content)) = (ENVELOPE.what, ENVELOPE.versioned_content(bytes)?);
+    let (stored, term): StateV3 = match format_of(bytes) {
+        Format::V1 => (codec::decode::<StateV1>(what, content)?.into(), None),
+        Format::V2 => (codec::decode(what, content)?, None),
+        Format::V3 => codec::decode(what, content)?,
     };
     let leads_to_key = |it: &RotationV2| it.from.epoch.checked_add(1) == Some(stored.key.epoch);
     if !stored.rotation.as_ref().is_none_or(leads_to_key) {
@@ -133,6 +137,7 @@ pub fn decode(bytes: &[u8], token: EncodedToken) -> Result<State, FormatError> {
         bundle_revision: stored.bundle.decode()?.0.revision,
         bundle: stored.bundle,
         rotation: stored.rotation.map(rotation),
+        term,
     })
 }
 

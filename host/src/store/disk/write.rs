@@ -149,7 +149,7 @@ impl DiskStore {
     }
 
     /// Makes the watermarks of `settle` durable, and after them the deletes of `names`.
-    fn write_journal(
+    pub(super) fn write_journal(
         &self,
         view: &View,
         settle: &Settle,

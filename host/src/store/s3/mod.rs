@@ -29,7 +29,7 @@ use std::sync::{Arc, Mutex, atomic::AtomicU64};
 use futures_util::try_join;
 use keyroll_proto::{
     host_api::{BlockState, Settle},
-    ids::{BlockId, BlockName, BucketId, KeyRef},
+    ids::{BlockId, BlockName, BucketId, KeyRef, Term},
     limits::{BUCKET_POLL, SWEEP_HEARTBEAT},
 };
 use tokio::{runtime::Handle, sync::Semaphore, time::sleep};
@@ -180,8 +180,18 @@ impl Store for S3Store {
         Some(self.cache.last().id)
     }
 
-    fn change(&self, change: Change) -> Result<()> {
-        self.run(self.change_state(change))
+    fn change_if(&self, admit: Admit, change: Change) -> Result<()> {
+        self.run(self.change_state(admit, change))
+    }
+
+    fn claim(&self, term: Term, sequence: u64, admit: Admit) -> Result<()> {
+        self.run(self.cache.update(async |before: &StateRecord| {
+            admit(&before.state, before.watermarks)?;
+            let mut record = before.clone();
+            Arc::make_mut(&mut record.state).term = Some(term);
+            record.watermarks = before.watermarks.raised_to(sequence);
+            Ok(record)
+        }))
     }
 
     fn usage(&self) -> Result<Usage> {

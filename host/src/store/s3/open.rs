@@ -119,20 +119,20 @@ impl Prefix {
     }
 
     /// The store is read-only unless the server's features have been checked. If they have, a
-    /// store of format 1 becomes one of format 2, in one conditional write.
+    /// store of an earlier format becomes one of format 3, in one conditional write.
     pub fn open(self) -> Result<S3Store> {
         let bucket = self.bucket;
         let seen = self
             .seen
             .ok_or_else(|| bucket.error(BucketError::Replaced))?;
-        let is_format_1 = seen.is_format_1;
+        let is_earlier_format = seen.is_earlier_format;
         let cache = Arc::new(StateCache::new(bucket.clone(), seen));
-        if is_format_1 && self.may_write {
+        if is_earlier_format && self.may_write {
             let unchanged = async |record: &StateRecord| Ok(record.clone());
             crash::point("host.migration.due");
             self.runtime.block_on(cache.update(unchanged))?;
             crash::point("host.migration.done");
-            tracing::info!("the bucket is now in format 2, which older hosts refuse");
+            tracing::info!("the bucket is now in format 3, which older hosts refuse");
         }
         Ok(S3Store {
             coordinator: SweepCoordinator::new(bucket.clone(), cache.clone()),
@@ -150,7 +150,7 @@ impl Prefix {
 }
 
 impl S3Store {
-    /// Opens a whole store of either format with reads and listings alone. Each write on it fails.
+    /// Opens a whole store of any format with reads and listings alone. Each write on it fails.
     pub fn open_read_only(access: &BucketAccess) -> Result<Self, Error> {
         let prefix = Prefix::look(access)?;
         let url = prefix.url();

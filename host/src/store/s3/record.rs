@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keyroll_proto::{
-    codec::{Envelope, FormatError},
+    codec::{self, Envelope, FormatError},
     ids::{BlockId, BucketId, Pin},
     problem::{Code, Problem},
     token::EncodedToken,
@@ -12,7 +12,6 @@ use keyroll_proto::{
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::layout::older_envelope;
 use crate::{
     state::State,
     store::{Watermarks, disk::state_file},
@@ -22,7 +21,7 @@ use crate::{
 const ENVELOPE: Envelope = Envelope {
     what: "bucket's state",
     magic: *b"KRSS",
-    version: 2,
+    version: 3,
 };
 
 const MAX_RECOVERED_OWNERS: usize = 16;
@@ -60,7 +59,7 @@ struct StoredV1 {
     token: EncodedToken,
 }
 
-/// The fields of version 1, and one more.
+/// The fields of version 1, and one more. Version 3 has the same, around a newer `state`.
 #[derive(Serialize, Deserialize)]
 struct StoredV2 {
     v1: StoredV1,
@@ -109,14 +108,14 @@ impl StateRecord {
         })))
     }
 
-    pub fn is_format_1(bytes: &[u8]) -> bool {
-        older_envelope(ENVELOPE, bytes).is_some()
+    pub fn is_earlier_format(bytes: &[u8]) -> bool {
+        (ENVELOPE.versioned_content(bytes)).is_ok_and(|(version, _)| version < ENVELOPE.version)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let StoredV2 { v1, proposed_owner } = match older_envelope(ENVELOPE, bytes) {
-            Some(older) => older.unwrap::<StoredV1>(bytes)?.into(),
-            None => ENVELOPE.unwrap(bytes)?,
+        let StoredV2 { v1, proposed_owner } = match ENVELOPE.versioned_content(bytes)? {
+            (1, content) => codec::decode::<StoredV1>(ENVELOPE.what, content)?.into(),
+            (_, content) => codec::decode(ENVELOPE.what, content)?,
         };
         if v1.revision > u64::MAX / 2 {
             let reason = "its revision is out of range";

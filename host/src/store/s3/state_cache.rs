@@ -22,7 +22,7 @@ const ATTEMPTS: u32 = 12;
 /// The object `state` as one read has shown it.
 #[derive(Clone)]
 pub struct Snapshot {
-    pub is_format_1: bool,
+    pub is_earlier_format: bool,
     pub record: StateRecord,
     pub tag: ETag,
 }
@@ -61,13 +61,13 @@ impl Snapshot {
     fn decode(bucket: &Bucket, Object { bytes, tag, .. }: Object) -> Result<Self> {
         let record =
             StateRecord::decode(&bytes).map_err(|error| bucket.error(BucketError::of_state(error)));
-        let is_format_1 = StateRecord::is_format_1(&bytes);
+        let is_earlier_format = StateRecord::is_earlier_format(&bytes);
         // It may hold a token.
         if let Ok(mut bytes) = bytes.try_into_mut() {
             bytes.zeroize();
         }
         Ok(Self {
-            is_format_1,
+            is_earlier_format,
             record: record?,
             tag,
         })
@@ -142,7 +142,7 @@ impl StateCache {
     }
 
     /// Replaces the state by what `next` makes of it, as often as it takes to win the race.
-    /// A state of format 1 is written in format 2 even if nothing else changes.
+    /// A state of an earlier format is written in format 3 even if nothing else changes.
     pub async fn update(
         &self,
         next: impl AsyncFn(&StateRecord) -> Result<StateRecord>,
@@ -157,17 +157,17 @@ impl StateCache {
                 return Ok(());
             }
             let mut record = next(&before.record).await?;
-            if record.encode() == encoded && !before.is_format_1 {
+            if record.encode() == encoded && !before.is_earlier_format {
                 return Ok(());
             }
             record.revision += 1;
             let (bytes, asked) = (record.encode(), Instant::now());
             let condition = Condition::IfStill(&before.tag);
             if let Some(tag) = self.bucket.put(STATE, bytes.clone(), condition).await? {
-                let is_format_1 = false;
+                let is_earlier_format = false;
                 self.remember(
                     &Snapshot {
-                        is_format_1,
+                        is_earlier_format,
                         record,
                         tag,
                     },

@@ -180,9 +180,10 @@ impl S3Store {
         self.bucket.delete(keys.collect()).await
     }
 
-    pub(super) async fn change_state(&self, change: Change<'_>) -> Result<()> {
+    pub(super) async fn change_state(&self, admit: Admit<'_>, change: Change<'_>) -> Result<()> {
         let (was_proposed, only_proposes) = (OnceLock::new(), AtomicBool::new(false));
         let next = async |before: &StateRecord| {
+            admit(&before.state, before.watermarks)?;
             let state = change(State::clone(&before.state))?;
             let (was, is) = (before.state.rotation.is_some(), state.rotation.is_some());
             if was && !is && !self.coordinator.progress(state.key).await?.is_complete {

@@ -273,6 +273,7 @@ impl Host for MemoryHost {
                 sweep_needs_bytes: 0,
                 vector_path: String::new(),
                 backup_running: false,
+                features: Default::default(),
             })
         };
         self.call(info).await

@@ -25,7 +25,7 @@ use keyroll_proto::{
     tls::{HostIdentity, host_server, pin_of},
 };
 use keyroll_runtime::http::ApiError;
-use reqwest::Method;
+use reqwest::{Method, header::HeaderMap};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
@@ -41,6 +41,8 @@ pub struct Call {
     pub target: String,
     pub body: Vec<u8>,
     caller: Pin,
+    /// Those of the host's last reply to it.
+    reply_headers: Arc<Mutex<HeaderMap>>,
     shared: Arc<Shared>,
 }
 
@@ -74,6 +76,7 @@ impl Call {
     pub fn forward(&self) -> Reply {
         let request = self.shared.host.request(self.method.clone(), &self.target);
         let answer = request.body(self.body.clone()).ask();
+        *self.reply_headers.lock().unwrap() = answer.headers;
         match answer.broken {
             None => Reply::Whole(answer.status, answer.body),
             Some(_) => Reply::HangUp,
@@ -225,10 +228,12 @@ impl Shared {
         let envelope = Envelope {
             what: "host state",
             magic: *b"KRHS",
-            version: 2,
+            version: u16::MAX,
         };
         let state = fs::read(self.host_dir.join("state")).unwrap_or_default();
-        let pins = envelope.unwrap_tail::<(StoreSpec, KeyRef, [Pin; 2])>(&state);
+        let pins = envelope.versioned_content(&state).and_then(|(_, content)| {
+            codec::decode_prefix::<(StoreSpec, KeyRef, [Pin; 2])>(envelope.what, content)
+        });
         pins.is_ok_and(|((_, _, pins), _)| pins.contains(&caller))
     }
 
@@ -262,6 +267,7 @@ impl Shared {
             target: head.uri.path_and_query().unwrap().to_string(),
             body: body.map_err(io::Error::other)?.into(),
             caller,
+            reply_headers: Arc::default(),
             shared: self.clone(),
         };
         if !call.is_admitted() {
@@ -271,6 +277,7 @@ impl Shared {
         }
         let behaviour = self.behaviour.lock().unwrap().clone();
         let (reply, call) = tokio::task::spawn_blocking(move || (behaviour(&call), call)).await?;
+        let headers = call.reply_headers.lock().unwrap().clone();
         if let Some(record) = &mut *self.record.lock().unwrap() {
             let reply_len = match &reply {
                 Reply::Whole(_, body) => body.len(),
@@ -290,7 +297,12 @@ impl Shared {
             400.. => keyroll_proto::problem::CONTENT_TYPE,
             _ => "application/octet-stream",
         };
-        let response = Response::builder().status(status);
+        let mut response = Response::builder().status(status);
+        for (name, value) in &headers {
+            if name.as_str().starts_with("keyroll-") {
+                response = response.header(name, value);
+            }
+        }
         Ok(response
             .header("content-type", content_type)
             .body(body)
