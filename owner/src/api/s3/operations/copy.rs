@@ -77,7 +77,8 @@ impl Call {
         let (path, query) = header.split_once('?').unwrap_or((header, ""));
         let query = Query::parse(query)?;
         query.check_version()?;
-        let path = decode(path)?;
+        // As in a query, `+` is a space here, and a plus is `%2B`.
+        let path = decode(&path.replace('+', " "))?;
         let source = Target::in_path(path.strip_prefix('/').unwrap_or(&path));
         let is_valid = !source.key.is_empty() && query.iter().all(|(name, _)| name == "versionId");
         InvalidArgument.unless(
