@@ -26,6 +26,9 @@ pub struct S3Serve {
     )]
     #[arg(value_parser = parse_domain)]
     pub s3_domain: Option<String>,
+    /// Refuse presigned URLs and forms with signature version 2, which boto3 makes by default
+    #[arg(long, env = "KEYROLL_S3_NO_SIGNATURE_V2", requires = "s3_listen")]
+    pub s3_no_signature_v2: bool,
 }
 
 #[derive(Subcommand)]

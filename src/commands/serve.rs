@@ -63,6 +63,7 @@ pub async fn owner(args: OwnerServe) -> Result<Outcome> {
         options.s3 = args.s3.s3_listen.clone().map(|listen| S3Options {
             listen,
             plain_http: args.s3.s3_plain_http,
+            signature_v2: !args.s3.s3_no_signature_v2,
             domain: args.s3.s3_domain.clone(),
         });
         options.api_names = args.names.api_names.clone();

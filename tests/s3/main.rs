@@ -8,6 +8,7 @@ use keyroll_test_harness as harness;
 mod access;
 mod bodies;
 mod buckets;
+mod compatibility;
 mod objects;
 mod support;
 mod uploads;

@@ -7,16 +7,21 @@ use keyroll_proto::{
     limits::MAX_FAILED_LOGINS,
     owner_api::Role,
     problem::{Code, Problem},
+    secret::SecretText,
 };
 use keyroll_runtime::text::printable;
 
 use super::{
     S3Api,
+    routes::overridden_header,
+    unsupported::SUBRESOURCES,
     wire::{
         conditions::Conditions,
         error::{ErrorCode::*, Result, S3Error},
+        headers::add_headers_of_query,
         signature::{Claim, Verified},
-        target::Query,
+        signature_v2,
+        target::{Query, Target},
     },
 };
 use crate::{
@@ -33,15 +38,45 @@ pub struct Caller {
     pub region: String,
 }
 
+/// The parameters that a signature of version 2 must cover, so that none can be added to its URL.
+pub fn is_signed_by_v2(parameter: &str) -> bool {
+    SUBRESOURCES.contains(&parameter) || overridden_header(parameter).is_some()
+}
+
 impl Caller {
-    /// Reads nothing but the request's line and headers.
+    /// Checks the signature in a request's headers or URL, and adds the URL's `x-amz-*` parameters
+    /// to the headers. It reads nothing of the body.
     pub fn authenticate(
         api: &S3Api,
-        request: &Parts,
+        request: &mut Parts,
+        target: &Target,
         query: &Query,
         address: Option<IpAddr>,
-    ) -> Result<(Self, Verified)> {
-        let claim = Claim::read(&request.headers, query)?;
+    ) -> Result<(Self, Option<Verified>)> {
+        let now = SystemTime::now();
+        let Some(claim) = signature_v2::Claim::read(query)? else {
+            let claim = Claim::read(&request.headers, query)?;
+            let verify = |secret: &_| claim.verify(request, query, secret, now).map(Some);
+            let found = Self::identify(api, claim.key_id, claim.region, address, verify)?;
+            add_headers_of_query(&mut request.headers, query)?;
+            return Ok(found);
+        };
+        api.allow_signature_v2()?;
+        add_headers_of_query(&mut request.headers, query)?;
+        Self::identify(api, claim.key_id, signature_v2::REGION, address, |secret| {
+            claim.verify(request, target, query, is_signed_by_v2, secret, now)?;
+            Ok(None)
+        })
+    }
+
+    /// The holder of the key `key_id`, if `verify` finds that its secret has made the signature.
+    pub fn identify<T>(
+        api: &S3Api,
+        key_id: &str,
+        region: &str,
+        address: Option<IpAddr>,
+        verify: impl FnOnce(&SecretText) -> Result<T>,
+    ) -> Result<(Self, T)> {
         let keyring = api.keyring.get();
         let failed = |error: S3Error| {
             let is_guess = matches!(error.code, InvalidAccessKeyId | SignatureDoesNotMatch);
@@ -63,11 +98,9 @@ impl Caller {
         let key = keyring
             .s3_keys
             .iter()
-            .find(|key| key.grant.id == claim.key_id)
+            .find(|key| key.grant.id == key_id)
             .ok_or_else(unknown)?;
-        let verified = claim
-            .verify(request, query, &key.secret(), SystemTime::now())
-            .map_err(failed)?;
+        let verified = verify(&key.secret()).map_err(failed)?;
         InvalidAccessKeyId.unless(
             !key.grant.has_expired(),
             "this access key has expired: get a new one from `keyroll s3-key create`",
@@ -75,7 +108,7 @@ impl Caller {
         let caller = Self {
             keyring: api.keyring.clone(),
             grant: key.grant.clone(),
-            region: claim.region.into(),
+            region: region.into(),
         };
         Ok((caller, verified))
     }
@@ -145,6 +178,6 @@ impl Caller {
         AccessDenied.because(format_args!(
             "this access key is held to names that start with \"{}\", where a name is BUCKET/KEY",
             printable(self.prefix())
-        ))
+        )).logged_as("the request is outside its access key's prefix")
     }
 }

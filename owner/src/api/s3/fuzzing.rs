@@ -7,16 +7,18 @@ use bytes::Bytes;
 use keyroll_proto::secret::SecretText;
 
 use super::{
-    add_headers_of_query,
+    access::is_signed_by_v2,
     operations::parse_each_document,
     routes::Operation,
+    unsupported,
     wire::{
         chunks::Decoder,
         document::Document,
         element::Element,
         error::Result,
-        headers::attributes,
+        headers::{add_headers_of_query, attributes},
         signature::{Claim, Verified},
+        signature_v2,
         target::{Query, Target},
     },
 };
@@ -31,7 +33,18 @@ const SIGNED: &str = "GET /test.txt\nhost:examplebucket.s3.amazonaws.com\nrange:
 const SECRET: &str = "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY";
 const SIGNED_AT: Duration = Duration::from_secs(1_369_353_600);
 
-pub const SEEDS: [(&str, &str); 9] = [
+/// The one URL that [`SECRET`] has signed with version 2, from Amazon's user guide.
+const SIGNED_V2: &str = "GET /johnsmith/photos/puppy.jpg?AWSAccessKeyId=K&Expires=1175139620\
+    &Signature=NpgCjnDzrM%2BWFzoENXmpNDUsSn8%3D";
+const SIGNED_V2_AT: Duration = Duration::from_secs(1_175_139_600);
+
+pub const SEEDS: [(&str, &str); 11] = [
+    ("s3_signature_v2", SIGNED_V2),
+    (
+        "s3_signature_v2",
+        "PUT /a%20b?AWSAccessKeyId=K&Expires=1&Signature=AA%3D%3D&x-amz-acl=private&uploadId=1\
+         &response-expires=0&tagging\nhost:box.amazonaws.com\ncontent-type:a/b\nx-amz-meta-a:b",
+    ),
     ("s3_signature", SIGNED),
     (
         "s3_signature",
@@ -124,10 +137,42 @@ pub fn signature(data: &[u8]) {
     {
         drop((
             target.check(),
-            operation.check(&query, &request.headers),
+            unsupported::check(operation, &request.method, &query, &request.headers),
             attributes(&request.headers),
         ));
     }
+}
+
+/// Returns whether the signature is right, which it may be only for what [`SIGNED_V2`] asks for.
+pub fn signature_v2(data: &[u8]) -> bool {
+    let verified = || {
+        let mut request = request_of(data)?;
+        let query = Query::parse(request.uri.query()?).ok()?;
+        let target = Target::of(&request, Some("amazonaws.com")).ok()?;
+        let claim = signature_v2::Claim::read(&query).ok()??;
+        add_headers_of_query(&mut request.headers, &query).ok()?;
+        let (secret, now) = (SecretText::new(SECRET.into()), UNIX_EPOCH + SIGNED_V2_AT);
+        claim
+            .verify(&request, &target, &query, is_signed_by_v2, &secret, now)
+            .ok()?;
+        // A bucket's name from the host is checked after the signature.
+        target.check().ok()?;
+        Some((request, target, query))
+    };
+    let Some((request, target, query)) = verified() else {
+        return false;
+    };
+    assert_eq!(target, Target::in_path("johnsmith/photos/puppy.jpg"));
+    let operation = Operation::of(&request.method, &target, &query, &request.headers);
+    assert_eq!(operation.unwrap(), Operation::GetObject);
+    assert!(!query.iter().any(|(name, _)| is_signed_by_v2(name)));
+    assert!(
+        !request
+            .headers
+            .keys()
+            .any(|name| name.as_str().starts_with("x-amz-"))
+    );
+    true
 }
 
 /// The first byte says how the rest is cut up, which must make no difference.
@@ -178,6 +223,26 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn a_url_of_version_2_holds_for_its_own_request_on_either_kind_of_host() {
+        let holds = |request: String| signature_v2(request.as_bytes());
+        assert!(holds(SIGNED_V2.into()));
+        assert!(holds(
+            SIGNED_V2.replace("/johnsmith", "") + "\nhost:johnsmith.amazonaws.com"
+        ));
+        for addition in [
+            "&acl",
+            "&attributes",
+            "&response-content-type=text/html",
+            "&x-amz-copy-source=a/b",
+            "\nx-amz-copy-source:a/b",
+            "\ncontent-type:text/html",
+            "\nhost:other.amazonaws.com",
+        ] {
+            assert!(!holds(format!("{SIGNED_V2}{addition}")), "{addition}");
+        }
+    }
+
     /// `KEYROLL_S3_MUTATIONS` makes the run longer.
     #[test]
     fn the_checks_hold_for_random_edits_of_each_seed() {
@@ -187,6 +252,7 @@ mod tests {
         for (target, seed) in SEEDS {
             let check = match target {
                 "s3_signature" => signature,
+                "s3_signature_v2" => |data: &[u8]| _ = signature_v2(data),
                 "s3_chunks" => chunks,
                 _ => xml,
             };

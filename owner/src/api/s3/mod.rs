@@ -1,8 +1,8 @@
 //! The S3 API. The object `key` in the bucket `b` is the name `b/key` of the native API.
 //!
 //! A request passes these steps in order, and no byte of its body is read before the last:
-//! its signature ([`access`]), its operation ([`routes`]), its key's reach, and the operation
-//! itself ([`operations`]).
+//! its operation ([`routes`]), its signature ([`access`]), what else it asks for ([`unsupported`]),
+//! its key's reach, and the operation itself ([`operations`]).
 
 mod access;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -13,6 +13,7 @@ mod routes;
 mod slow;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 mod wire;
 
 use std::{sync::Arc, time::Instant};
@@ -22,13 +23,12 @@ use axum::{
     body::{Body, HttpBody},
     extract::{Request, State},
     http::{
-        HeaderMap, HeaderName, HeaderValue,
         header::{CONNECTION, EXPECT},
         request::Parts,
     },
     response::Response,
 };
-use keyroll_proto::problem::Problem;
+use keyroll_proto::{limits::MAX_FAILED_LOGINS, problem::Problem};
 use keyroll_runtime::{
     http::{App, Peer, RequestId},
     metrics::Requests,
@@ -40,11 +40,12 @@ use self::{
     access::Caller,
     operations::Call,
     routes::Operation,
+    unsupported::IgnoredNames,
     wire::{
-        error::{ErrorCode::InvalidArgument, Result, S3Error},
-        headers::set,
+        error::{Result, S3Error},
+        headers::{AES256, ENCRYPTION, drop_placeholder_checksum, set},
         payload::Unread,
-        signature::URL_PARAMETERS,
+        signature,
         target::{Query, Target},
     },
 };
@@ -65,6 +66,10 @@ pub struct S3Api {
     audit: Arc<AuditLog>,
     requests: Requests,
     failed_logins: FailedLogins,
+    /// Counts the refusals of callers with no key, who must not be able to fill the log.
+    unsigned_refusals: FailedLogins,
+    ignored: IgnoredNames,
+    takes_signature_v2: bool,
     /// The domain under which a `Host` names a bucket.
     domain: Option<String>,
     long_documents: Semaphore,
@@ -89,13 +94,49 @@ impl S3Api {
             audit,
             requests,
             failed_logins: FailedLogins::default(),
+            unsigned_refusals: FailedLogins::default(),
+            ignored: IgnoredNames::default(),
+            takes_signature_v2: true,
             domain: None,
             long_documents: Semaphore::new(LONG_DOCUMENTS),
         }
     }
 
-    fn app(self, domain: Option<String>) -> App {
-        let api = Arc::new(Self { domain, ..self });
+    fn allow_signature_v2(&self) -> Result<()> {
+        self.takes_signature_v2.then_some(()).ok_or_else(|| {
+            signature::version_2()
+                .logged_as("--s3-no-signature-v2 has turned off signature version 2")
+        })
+    }
+
+    /// Enters a refusal in the log, and in the audit log if it is one of access.
+    async fn record_refusal(&self, Trace { operation, origin }: Trace, error: &S3Error) {
+        let stranger = origin.address.filter(|_| origin.actor.is_none());
+        if stranger.is_none_or(|address| self.unsigned_refusals.count(address) <= MAX_FAILED_LOGINS)
+        {
+            error.log(operation);
+        }
+        if let Some(code) = error.code.refusal() {
+            let status = error.code.status().as_u16();
+            self.audit
+                .record(
+                    origin,
+                    Event::Refused {
+                        operation,
+                        status,
+                        code,
+                    },
+                )
+                .await;
+        }
+    }
+
+    fn app(self, options: &S3Options) -> App {
+        let api = Arc::new(Self {
+            domain: options.domain.clone(),
+            takes_signature_v2: options.signature_v2,
+            ..self
+        });
         App::new(Router::new().fallback(serve).with_state(api)).refusing_with(refusal)
     }
 }
@@ -137,25 +178,11 @@ async fn serve(State(api): State<Arc<S3Api>>, request: Request) -> Response {
     } else {
         expects_continue
     };
-    let Trace { operation, origin } = trace;
+    let operation = trace.operation;
     let mut response = match result {
         Ok(response) => response,
         Err(error) => {
-            let status = error.code.status().as_u16();
-            if let Some(code) = error.code.refusal() {
-                api.audit
-                    .record(
-                        origin,
-                        Event::Refused {
-                            operation,
-                            status,
-                            code,
-                        },
-                    )
-                    .await;
-            }
-            // The message is left out, since it may hold an object's name.
-            tracing::debug!(operation, code = ?error.code, "refused");
+            api.record_refusal(trace, &error).await;
             error.response(&id)
         }
     };
@@ -179,10 +206,12 @@ async fn answer(
     let operation = Operation::of(&request.method, &target, &query, &request.headers)?;
     trace.operation = operation.label();
 
-    let (caller, verified) = Caller::authenticate(api, &request, &query, trace.origin.address)?;
+    let (caller, chain) =
+        Caller::authenticate(api, &mut request, &target, &query, trace.origin.address)?;
     trace.origin.actor = Some(caller.label());
-    add_headers_of_query(&mut request.headers, &query)?;
-    operation.check(&query, &request.headers)?;
+    drop_placeholder_checksum(&mut request.headers, &query)?;
+    let ignored = unsupported::check(operation, &request.method, &query, &request.headers)?;
+    api.ignored.log(operation, ignored);
     caller.require_role(routes::role_for(&request.method))?;
 
     let (api, origin) = (api.clone(), trace.origin.clone());
@@ -194,28 +223,9 @@ async fn answer(
         query,
         headers: request.headers,
     };
-    call.perform(operation, Unread { body, verified }).await
-}
-
-/// A presigned URL may carry `x-amz-*` headers as parameters, all of which its signature covers.
-fn add_headers_of_query(headers: &mut HeaderMap, query: &Query) -> Result<()> {
-    for (name, value) in query
-        .iter()
-        .filter(|(name, _)| !URL_PARAMETERS.contains(name))
-    {
-        if name.to_ascii_lowercase().starts_with("x-amz-") {
-            let header = HeaderName::try_from(name)
-                .ok()
-                .zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-            let (name, value) = header.ok_or_else(|| {
-                InvalidArgument.because("an x-amz- parameter must be valid as a header")
-            })?;
-            if headers.get(&name) != Some(&value) {
-                headers
-                    .try_append(name, value)
-                    .map_err(|_| InvalidArgument.because("the request has too many parameters"))?;
-            }
-        }
+    let mut response = call.perform(operation, Unread { body, chain }).await?;
+    if operation.reports_encryption() {
+        set(response.headers_mut(), ENCRYPTION, AES256);
     }
-    Ok(())
+    Ok(response)
 }

@@ -16,6 +16,8 @@ pub struct S3Options {
     pub plain_http: bool,
     /// A request for the host `BUCKET.DOMAIN` is about that bucket.
     pub domain: Option<String>,
+    /// Take signature version 2 in presigned URLs and forms.
+    pub signature_v2: bool,
 }
 
 /// The port for S3 clients, if the operator has asked for one.
@@ -47,7 +49,7 @@ impl S3Port {
                 );
             }
         }
-        let app = api.app(options.domain);
+        let app = api.app(&options);
         match options.plain_http {
             true => http::serve_plain(listener, app, stop).await,
             false => http::serve_tls(listener, tls, app, stop).await,

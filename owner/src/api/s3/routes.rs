@@ -1,16 +1,15 @@
-//! Which operation a request asks for. A parameter or an `x-amz-*` header that the operation would
-//! not act on is refused, so that nothing seems to succeed that was not done.
+//! Which operation a request asks for, and which parameters and headers each one acts on.
 
 use axum::http::{HeaderMap, Method};
 use keyroll_proto::owner_api::Role;
-use keyroll_runtime::text::printable;
 
 use super::wire::{
     checksum, conditions,
     error::{ErrorCode::InvalidRequest, Result, not_implemented},
-    headers::{METADATA_PREFIX, TAGGING, text},
+    headers::{METADATA_PREFIX, TAGGING},
     payload::{DECODED_LENGTH, SDK_ALGORITHM, TRAILER},
     signature::CONTENT_SHA256,
+    signature_v2,
     target::{Query, Target},
 };
 
@@ -106,6 +105,11 @@ pub fn overridden_header(parameter: &str) -> Option<&str> {
     parameter.strip_prefix("response-").filter(is_known)
 }
 
+/// Whether some operation takes a parameter of this name.
+pub fn is_parameter(name: &str) -> bool {
+    overridden_header(name).is_some() || ROUTES.iter().any(|route| route.parameters.contains(&name))
+}
+
 pub fn role_for(method: &Method) -> Role {
     match *method {
         Method::GET | Method::HEAD => Role::Read,
@@ -114,7 +118,7 @@ pub fn role_for(method: &Method) -> Role {
 }
 
 impl Operation {
-    /// The operation that fits best. [`Self::check`] tells whether it is all that the request asks for.
+    /// The operation that fits best. [`super::unsupported::check`] tells whether it is all that the request asks for.
     pub fn of(
         method: &Method,
         target: &Target,
@@ -140,80 +144,50 @@ impl Operation {
         }
     }
 
-    pub fn check(self, query: &Query, headers: &HeaderMap) -> Result<()> {
-        let route = &ROUTES[self as usize];
-        let reads_object = matches!(self, Self::GetObject | Self::HeadObject);
-        for (name, _) in query.iter() {
-            // An `x-amz-` parameter counts as a header. Any other with `x-` is a label for logs.
-            let is_known = route.selectors.contains(&name)
-                || route.parameters.contains(&name)
-                || name.to_ascii_lowercase().starts_with("x-")
-                || (reads_object && overridden_header(name).is_some());
-            if !is_known {
-                return Err(not_implemented(format_args!(
-                    "?{} on this path",
-                    printable(name)
-                )));
-            }
-        }
-        let changes = role_for(&route.method) == Role::Write;
-        for name in headers.keys().map(|name| name.as_str()) {
-            let matters = name.starts_with("x-amz-")
-                || (changes && (name.starts_with("if-") || name == "content-range"));
-            if !matters || self.takes(name) {
-                continue;
-            }
-            let value = text(headers, name)?.unwrap_or_default();
-            match settled_values(name) {
-                [] => {
-                    return Err(not_implemented(format_args!(
-                        "the header {name} in {self:?}"
-                    )));
-                }
-                values
-                    if values
-                        .iter()
-                        .any(|settled| settled.eq_ignore_ascii_case(value)) => {}
-                values => {
-                    return Err(not_implemented(format_args!(
-                        "any {name} but {}",
-                        values[0]
-                    )));
-                }
-            }
-        }
-        query.check_version()
+    /// Whether it reads or writes an object's bytes, so that its answer says how they are encrypted.
+    pub fn reports_encryption(self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            GetObject
+                | HeadObject
+                | PutObject
+                | CopyObject
+                | CreateMultipartUpload
+                | UploadPart
+                | UploadPartCopy
+                | CompleteMultipartUpload
+        )
     }
 
-    fn takes(self, header: &str) -> bool {
+    pub fn takes_parameter(self, name: &str) -> bool {
+        let route = &ROUTES[self as usize];
+        let reads_object = matches!(self, Self::GetObject | Self::HeadObject);
+        route.selectors.contains(&name)
+            || route.parameters.contains(&name)
+            || signature_v2::URL_PARAMETERS.contains(&name)
+            || (reads_object && overridden_header(name).is_some())
+    }
+
+    pub fn takes_header(self, header: &str) -> bool {
         use Operation::*;
         let describes = matches!(self, PutObject | CopyObject | CreateMultipartUpload);
         let copies = matches!(self, CopyObject | UploadPartCopy);
         let is_condition = |name| conditions::HEADERS.contains(&name);
         match header {
             "x-amz-date" | CONTENT_SHA256 | DECODED_LENGTH | TRAILER | SDK_ALGORITHM => true,
-            // These describe the client, or offer what a server is free to decline.
-            "x-amz-user-agent"
-            | "x-amz-api-version"
-            | "x-amz-te"
-            | "x-amz-request-payer"
-            | "x-amz-checksum-mode"
-            | "x-amz-optional-object-attributes" => true,
-            checksum::ALGORITHM_HEADER | checksum::TYPE_HEADER => {
-                describes || matches!(self, UploadPart | CompleteMultipartUpload)
-            }
+            checksum::ALGORITHM_HEADER | checksum::TYPE_HEADER | checksum::MODE_HEADER => true,
             _ if checksum::of_header(header).is_some() => !copies && self != CreateMultipartUpload,
             TAGGING => describes,
             _ if header.starts_with(METADATA_PREFIX) => describes,
-            COPY_SOURCE => copies,
+            // Some clients open the upload of a large copy with the headers of its parts.
+            COPY_SOURCE => copies || self == CreateMultipartUpload,
             _ if header
                 .strip_prefix(conditions::ON_SOURCE)
                 .is_some_and(is_condition) =>
             {
                 copies
             }
-            // No object has a retention to bypass.
-            "x-amz-bypass-governance-retention" => matches!(self, DeleteObject | DeleteObjects),
             "x-amz-copy-source-range" => self == UploadPartCopy,
             "x-amz-metadata-directive" | "x-amz-tagging-directive" => self == CopyObject,
             "x-amz-mp-object-size" => self == CompleteMultipartUpload,
@@ -231,16 +205,5 @@ impl Operation {
             ),
             _ => false,
         }
-    }
-}
-
-/// The values of a header that ask for what is always so.
-fn settled_values(header: &str) -> &'static [&'static str] {
-    match header {
-        "x-amz-acl" => &["private", "bucket-owner-full-control", "bucket-owner-read"],
-        "x-amz-storage-class" => &["STANDARD"],
-        "x-amz-bucket-object-lock-enabled" => &["false"],
-        "x-amz-object-ownership" => &["BucketOwnerEnforced"],
-        _ => &[],
     }
 }

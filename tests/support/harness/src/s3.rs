@@ -7,6 +7,7 @@ use std::{
     time::SystemTime,
 };
 
+use base64ct::{Base64, Encoding};
 use keyroll_proto::tls::api_client;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Client, Method, RequestBuilder};
@@ -88,6 +89,11 @@ impl S3 {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             request.parameter(name, value)
         })
+    }
+
+    pub fn sign_v2(&self, text: &str) -> String {
+        let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, self.secret.as_bytes());
+        Base64::encode_string(hmac::sign(&key, text.as_bytes()).as_ref())
     }
 
     pub fn create_bucket(&self, bucket: &str) -> Answer {
@@ -400,6 +406,23 @@ impl S3Request {
         request.parameter("X-Amz-Signature", &signature)
     }
 
+    /// Signs it in its URL with version 2, until `seconds` after its date. All parameters are signed.
+    pub fn presigned_v2(self, seconds: u64) -> Self {
+        let now = self.time.duration_since(SystemTime::UNIX_EPOCH).unwrap();
+        let expires = (now.as_secs() + seconds).to_string();
+        let content_type = self.headers.get("content-type").map_or("", String::as_str);
+        let resource = format!("{}?{}", self.path, self.query_string());
+        let resource = resource.trim_end_matches(['?', '=']);
+        let signature = self.s3.sign_v2(&format!(
+            "{}\n\n{content_type}\n{expires}\n{resource}",
+            self.method
+        ));
+        let key_id = self.s3.key_id.clone();
+        self.parameter("AWSAccessKeyId", &key_id)
+            .parameter("Expires", &expires)
+            .parameter("Signature", &signature)
+    }
+
     /// Sends the signed line and headers, as they are, and leaves the body to the caller.
     pub fn begin(self) -> StreamOwned<ClientConnection, TcpStream> {
         let request = self.authorized();
@@ -451,9 +474,9 @@ impl Answer {
         found.unwrap_or_else(|| panic!("no <{name}> in {self:?}"))
     }
 
-    /// A slow copy or completion has a 200 and then fails in its body. This makes that a 500.
+    /// A slow copy or completion has a 200 and then breaks off. This makes that a 500.
     pub fn settled(mut self) -> Self {
-        if self.status == 200 && !self.elements("Error").is_empty() {
+        if self.status == 200 && self.broken.is_some() {
             self.status = 500;
         }
         self

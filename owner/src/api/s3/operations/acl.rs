@@ -5,10 +5,10 @@ use crate::api::s3::wire::{
     document::{Document, Xml},
     element::Element,
     error::{ErrorCode::InvalidRequest, Result, not_implemented},
+    headers::OWNER,
     payload::Unread,
 };
 
-const OWNER: &str = "keyroll";
 const FULL_CONTROL: &str = "FULL_CONTROL";
 const GRANTEE_TYPE: &str =
     r#" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser""#;

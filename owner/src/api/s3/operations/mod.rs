@@ -81,7 +81,7 @@ impl Call {
             GetObject | HeadObject => self.get_object(operation == GetObject).await,
             GetObjectAttributes => self.object_attributes().await,
             PutObject => reply(self.put_object(body).await),
-            CopyObject => slow::respond(id, self.copy_object()).await,
+            CopyObject => slow::respond(operation, id, self.copy_object()).await,
             DeleteObject => no_content(self.delete_object().await),
             DeleteObjects => reply(self.delete_objects(body).await),
 
@@ -97,10 +97,10 @@ impl Call {
 
             CreateMultipartUpload => reply(self.create_upload().await),
             UploadPart => reply(self.upload_part(body).await),
-            UploadPartCopy => slow::respond(id, self.copy_part()).await,
+            UploadPartCopy => slow::respond(operation, id, self.copy_part()).await,
             CompleteMultipartUpload => {
                 let parts = self.read_chosen_parts(body).await?;
-                slow::respond(id, self.complete_upload(parts)).await
+                slow::respond(operation, id, self.complete_upload(parts)).await
             }
             AbortMultipartUpload => no_content(self.abort_upload().await),
             ListParts => reply(self.list_parts()),

@@ -112,9 +112,16 @@ impl Call {
                 let error = InvalidRange.because(format_args!(
                     "the range lies outside the object's {size} bytes"
                 ));
-                let response = error.response(self.origin.request.as_deref().unwrap_or_default());
+                // The AWS CRT starts each download with a range, and learns here that an object is empty.
+                let id = self.origin.request.as_deref().unwrap_or_default();
+                let requested = text(&self.headers, RANGE.as_str())?;
+                let document = error.document_with(id, |xml| {
+                    xml.optional("RangeRequested", requested);
+                    xml.text("ActualObjectSize", size);
+                });
+                let headers = [(CONTENT_RANGE, format!("bytes */{size}"))];
                 return Ok(Some(
-                    ([(CONTENT_RANGE, format!("bytes */{size}"))], response).into_response(),
+                    (error.code.status(), headers, document).into_response(),
                 ));
             }
         };
@@ -137,7 +144,7 @@ impl Call {
 
     fn wants_checksum(&self) -> bool {
         self.headers
-            .get("x-amz-checksum-mode")
+            .get(checksum::MODE_HEADER)
             .is_some_and(|mode| mode.as_bytes().eq_ignore_ascii_case(b"ENABLED"))
     }
 

@@ -16,6 +16,7 @@ use crate::records::{Checksum, ChecksumAlgorithm, ChecksumAlgorithm::*, Digests}
 
 pub const ALGORITHMS: [ChecksumAlgorithm; 5] = [Crc32, Crc32c, Crc64Nvme, Sha1, Sha256];
 pub const ALGORITHM_HEADER: &str = "x-amz-checksum-algorithm";
+pub const MODE_HEADER: &str = "x-amz-checksum-mode";
 pub const TYPE_HEADER: &str = "x-amz-checksum-type";
 
 /// What an algorithm is called as a value, as a header and as an XML element.
@@ -69,12 +70,17 @@ pub fn stated(headers: &HeaderMap) -> Result<Option<(ChecksumAlgorithm, String)>
     Ok(found)
 }
 
+/// Whether `value`, in Base64, is the checksum of no bytes.
+pub fn is_of_nothing(algorithm: ChecksumAlgorithm, value: &str) -> bool {
+    base64(&Hasher::new(algorithm).finish()) == value
+}
+
 /// Whether the request asks for a checksum of the parts' checksums.
 pub fn wants_composite(headers: &HeaderMap) -> Result<Option<bool>> {
     match text(headers, TYPE_HEADER)? {
         None => Ok(None),
-        Some("COMPOSITE") => Ok(Some(true)),
-        Some("FULL_OBJECT") => Ok(Some(false)),
+        Some(name) if name.eq_ignore_ascii_case("COMPOSITE") => Ok(Some(true)),
+        Some(name) if name.eq_ignore_ascii_case("FULL_OBJECT") => Ok(Some(false)),
         Some(_) => Err(InvalidRequest.because(format_args!(
             "{TYPE_HEADER} must be COMPOSITE or FULL_OBJECT"
         ))),

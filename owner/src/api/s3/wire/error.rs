@@ -8,7 +8,7 @@ use axum::{
 };
 use keyroll_proto::problem::{Code, Problem};
 
-use super::document::Document;
+use super::document::{Document, Xml};
 use crate::{
     failure::Failure,
     objects::{Limit, ObjectError},
@@ -57,6 +57,7 @@ impl ErrorCode {
         S3Error {
             code: self,
             message: message.to_string(),
+            nameless: None,
         }
     }
 
@@ -87,13 +88,38 @@ impl ErrorCode {
 pub struct S3Error {
     pub code: ErrorCode,
     pub message: String,
+    /// What the log gets in place of a message that holds an object's name.
+    nameless: Option<&'static str>,
 }
 
 impl S3Error {
+    pub fn logged_as(self, cause: &'static str) -> Self {
+        Self {
+            nameless: Some(cause),
+            ..self
+        }
+    }
+
+    /// Logs a refusal or a failure with its cause. An ordinary answer, such as that there is no such
+    /// key, is neither.
+    pub fn log(&self, operation: &str) {
+        let (code, cause) = (self.code, self.nameless.unwrap_or(&self.message));
+        match code.status().as_u16() {
+            404 | 412 | 416 => tracing::debug!(operation, ?code, "answered with an error"),
+            _ => tracing::info!(operation, ?code, cause, "refused an S3 request"),
+        }
+    }
+
     pub fn document(&self, request_id: &str) -> Document {
+        self.document_with(request_id, |_| {})
+    }
+
+    /// `details` adds the elements that only this code has.
+    pub fn document_with(&self, request_id: &str, details: impl FnOnce(&mut Xml)) -> Document {
         Document::error(|xml| {
             xml.text("Code", format_args!("{:?}", self.code));
             xml.text("Message", &self.message);
+            details(xml);
             xml.text("RequestId", request_id);
         })
     }
@@ -143,6 +169,10 @@ impl From<ObjectError> for S3Error {
             ObjectError::Invalid(Limit::Tags, _) => ErrorCode::InvalidTag,
             ObjectError::Invalid(Limit::Parts, _) => ErrorCode::InvalidArgument,
             ObjectError::TooLarge(_) => ErrorCode::EntityTooLarge,
+            ObjectError::Damaged { .. } => {
+                let failure = of_failure(error.code()).because(error);
+                return failure.logged_as("the object is damaged: see `keyroll status`");
+            }
             other => of_failure(other.code()),
         };
         code.because(error)

@@ -9,4 +9,5 @@ pub mod error;
 pub mod headers;
 pub mod payload;
 pub mod signature;
+pub mod signature_v2;
 pub mod target;

@@ -30,7 +30,8 @@ pub const SDK_ALGORITHM: &str = "x-amz-sdk-checksum-algorithm";
 /// A body that nothing has been read of. Only a request with a good signature has one.
 pub struct Unread {
     pub body: Body,
-    pub verified: Verified,
+    /// Where the signatures of its chunks start from. Only version 4 has that.
+    pub chain: Option<Verified>,
 }
 
 /// Where a request states its body's checksum.
@@ -116,7 +117,11 @@ impl Unread {
             UNSIGNED_PAYLOAD => {}
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => decoder = Some(Decoder::new(None)),
             "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
-                decoder = Some(Decoder::new(Some(self.verified)))
+                InvalidRequest.unless(
+                    self.chain.is_some(),
+                    "signed chunks need a request with signature version 4",
+                )?;
+                decoder = Some(Decoder::new(self.chain))
             }
             digits => {
                 let mut stated = [0; 32];

@@ -18,6 +18,7 @@ use zeroize::Zeroizing;
 use super::{
     error::{ErrorCode::*, Result, S3Error, not_implemented},
     headers::text,
+    signature_v2::ADVICE,
     target::{IN_PATH, IN_QUERY, Query, number},
 };
 
@@ -59,7 +60,6 @@ impl<'a> Claim<'a> {
             }
             Some(header) => Self::in_header(header, headers),
             None if is_presigned => Self::in_url(query),
-            None if query.has("AWSAccessKeyId") => Err(version_2()),
             None => Err(AccessDenied.because(
                 "nothing here is public: sign the request with a key from `keyroll s3-key create`",
             )),
@@ -154,7 +154,7 @@ impl<'a> Claim<'a> {
         })
     }
 
-    /// Checks all but the body. The result is the only way to a request's payload.
+    /// Checks all but the body.
     pub fn verify(
         &self,
         request: &Parts,
@@ -267,11 +267,10 @@ fn split_credential(credential: &str, time: SystemTime) -> Option<(&str, &str, &
 }
 
 /// Some clients switch to version 4 when they see the first two sentences, which are Amazon's.
-fn version_2() -> S3Error {
-    InvalidRequest.because(
-        "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256. \
-         In boto3, that is Config(signature_version=\"s3v4\")",
-    )
+pub fn version_2() -> S3Error {
+    InvalidRequest.because(format_args!(
+        "The authorization mechanism you have provided is not supported. Please use {ALGORITHM}. {ADVICE}"
+    ))
 }
 
 fn parse_time(text: &str) -> Option<SystemTime> {
