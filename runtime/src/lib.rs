@@ -13,6 +13,7 @@ pub mod process;
 pub mod socket;
 pub mod text;
 pub mod url;
+pub mod window;
 
 #[cfg(test)]
 mod tests;

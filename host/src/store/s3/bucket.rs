@@ -9,6 +9,7 @@ use axum::http::{Method, Request};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use keyroll_proto::codec;
+use keyroll_runtime::window::{Window, WindowLimits};
 use object_store::{
     Error as S3Error, GetOptions, ObjectStore, PutMode, PutOptions, UpdateVersion,
     aws::AmazonS3,
@@ -21,7 +22,6 @@ use tokio::time::sleep;
 use super::{
     BucketAccess, BucketError, BucketUrl,
     http::{Connector, Refusal, SendOnce},
-    window::Window,
 };
 use crate::store::{Result, StoreError};
 
@@ -30,9 +30,6 @@ pub const MAX_PAGE_LEN: usize = 1000;
 /// A server may answer with no key and a token to go on with.
 const MAX_EMPTY_PAGES: usize = 1000;
 const DELETE_ATTEMPTS: u32 = 4;
-
-/// A transfer should take at most this part of the time-out, which leaves room for a link that slows.
-const TRANSFERS_PER_TIMEOUT: u32 = 3;
 const SIGNATURE_LIFE: Duration = Duration::from_secs(900);
 
 /// A client for one prefix, with what it has learnt of the server and the link.
@@ -113,8 +110,8 @@ impl Bucket {
             Ok((client, connector)) => Ok(Self {
                 url,
                 client,
-                sweep_window: Window::new(connector.timeout / TRANSFERS_PER_TIMEOUT),
-                upload_window: Window::new(connector.timeout / TRANSFERS_PER_TIMEOUT),
+                sweep_window: window(connector.timeout),
+                upload_window: window(connector.timeout),
                 connector,
                 has_idle_version_ids: false.into(),
                 is_writable: false.into(),
@@ -353,6 +350,16 @@ impl Bucket {
         }
         Err(self.error(trouble))
     }
+}
+
+fn window(timeout: Duration) -> Window {
+    Window::new(WindowLimits {
+        // This leaves room for a link that slows.
+        target: timeout / 3,
+        max_transfers: usize::MAX,
+        min_bytes: 128 << 10,
+        initial_bytes: 4 << 20,
+    })
 }
 
 fn status_of(error: &S3Error) -> Option<u16> {

@@ -21,7 +21,6 @@ mod record;
 mod self_test;
 mod state_cache;
 mod sweep;
-mod window;
 mod write;
 
 use std::sync::{Arc, Mutex, atomic::AtomicU64};
