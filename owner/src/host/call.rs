@@ -1,6 +1,6 @@
 //! One request to the host, which may be sent several times, and its reply.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use bytes::Bytes;
 use futures_util::stream;
@@ -12,11 +12,14 @@ use hyper::{
         header::{CONTENT_LENGTH, HOST},
     },
 };
-use keyroll_proto::host_api::BUCKET_HEADER;
-
-pub type Body = BoxBody<Bytes, Infallible>;
+use keyroll_proto::{
+    host_api::BUCKET_HEADER,
+    limits::{HOST_CALL_ATTEMPTS, HOST_CHECK_TIMEOUT},
+};
 
 use super::lanes::Load;
+
+pub type Body = BoxBody<Bytes, Infallible>;
 
 /// More than any reply has that carries neither blocks nor a bundle.
 pub const MAX_MESSAGE_LEN: usize = 256 << 10;
@@ -28,8 +31,9 @@ pub struct Call {
     body: Vec<Bytes>,
     pub max_reply: usize,
     pub load: Load,
-    /// It gets a few seconds in all, however well it progresses.
-    pub is_impatient: bool,
+    pub max_attempts: u32,
+    /// Ends an attempt however well it progresses. Without one, only a stall does.
+    pub timeout: Option<Duration>,
 }
 
 pub struct Reply {
@@ -45,7 +49,8 @@ impl Call {
             body: Vec::new(),
             max_reply,
             load: Load::Message,
-            is_impatient: false,
+            max_attempts: HOST_CALL_ATTEMPTS,
+            timeout: None,
         }
     }
 
@@ -53,7 +58,7 @@ impl Call {
     pub fn health_check(path: &str) -> Self {
         Self {
             load: Load::HealthCheck,
-            ..Self::new(Method::GET, path, MAX_MESSAGE_LEN).impatient()
+            ..Self::new(Method::GET, path, MAX_MESSAGE_LEN).fail_fast()
         }
     }
 
@@ -61,9 +66,12 @@ impl Call {
         Self { body, ..self }
     }
 
-    pub fn impatient(self) -> Self {
+    /// For a caller that would rather hear of trouble than wait it out.
+    pub fn fail_fast(self) -> Self {
         Self {
-            is_impatient: true,
+            // The second is for a kept connection that the host has closed meanwhile.
+            max_attempts: 2,
+            timeout: Some(HOST_CHECK_TIMEOUT),
             ..self
         }
     }

@@ -131,7 +131,7 @@ impl Host for HttpHost {
     }
 
     async fn probe(&self) -> Result<StoreInfo> {
-        self.ask_for_info(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN).impatient())
+        self.ask_for_info(Call::new(Method::GET, api::STORE, MAX_MESSAGE_LEN).fail_fast())
             .await
     }
 

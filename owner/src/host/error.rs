@@ -80,8 +80,12 @@ impl HostError {
         Self::unavailable(url, NOT_CONNECTED)
     }
 
-    pub(super) fn is_stall(&self) -> bool {
-        matches!(self, Self::Unavailable { reason, .. } if reason == STALLED)
+    /// Whether the same call may succeed a moment later. A stall has used up the caller's time, and
+    /// a fenced call needs a new stamp.
+    pub(super) fn is_retryable(&self) -> bool {
+        matches!(self.code(), Code::HostUnavailable | Code::Unreadable)
+            && !self.is_refusal(Code::Fenced)
+            && !matches!(self, Self::Unavailable { reason, .. } if reason == STALLED)
     }
 
     /// Whether a call stalled, or could not connect in time.

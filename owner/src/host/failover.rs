@@ -21,7 +21,7 @@ use super::{
 };
 
 /// Whether another host might do better.
-fn is_hosts_own(error: &HostError) -> bool {
+fn may_fail_over(error: &HostError) -> bool {
     match error {
         HostError::Refused(problem) if problem.code == Code::Fenced => false,
         HostError::IdentityRefused { .. }
@@ -29,6 +29,11 @@ fn is_hosts_own(error: &HostError) -> bool {
         | HostError::Untrusted { .. } => true,
         error => error.code() == Code::HostUnavailable,
     }
+}
+
+/// A host that is away says less about the store than one that refuses.
+fn more_telling(earlier: Option<HostError>, error: HostError) -> Option<HostError> {
+    earlier.filter(|it| !it.is_passing()).or(Some(error))
 }
 
 /// Whether a recent health check of `host` got no answer in time. Makes one if there is none.
@@ -53,12 +58,9 @@ impl Transport {
         let bucket = self.common_bucket().await?;
         let (mut tried, mut failure) = (Vec::new(), None);
         while let Some(host) = self.roster.next(&tried) {
-            match self.try_watched(&host, call, bucket, on_failure).await {
-                // A host that is away says less about the store than one that refuses.
-                Err(error) if is_hosts_own(&error) || error.is_refusal(Code::Unreadable) => {
-                    failure = failure
-                        .filter(|it: &HostError| !it.is_passing())
-                        .or(Some(error));
+            match self.try_host(&host, call, bucket, on_failure).await {
+                Err(error) if may_fail_over(&error) || error.is_refusal(Code::Unreadable) => {
+                    failure = more_telling(failure, error);
                 }
                 result => return result,
             }
@@ -72,10 +74,10 @@ impl Transport {
         let mut replies = Vec::new();
         if let Some(bucket) = self.common_bucket().await? {
             let hosts = self.roster.candidates().into_iter();
-            let ask = |host| self.try_watched(host, call, Some(bucket), &|| ());
+            let ask = |host| self.try_host(host, call, Some(bucket), &|| ());
             for result in join_all(hosts.map(ask)).await {
                 match result {
-                    Err(error) if is_hosts_own(&error) => {}
+                    Err(error) if may_fail_over(&error) => {}
                     result => replies.push(result?),
                 }
             }
@@ -86,7 +88,8 @@ impl Transport {
         Ok(replies)
     }
 
-    async fn try_watched(
+    /// One attempt at `host`. With several, it is given up once that host fails a health check.
+    async fn try_host(
         &self,
         host: &Arc<Member>,
         call: &Call,
@@ -114,7 +117,7 @@ impl Transport {
     }
 
     fn note(&self, host: &Member, error: Option<&HostError>) {
-        match error.filter(|error| is_hosts_own(error)) {
+        match error.filter(|error| may_fail_over(error)) {
             Some(error) if host.mark_down() => tracing::warn!("passing over a host: {error}"),
             Some(_) => {}
             None => host.mark_up(),
@@ -156,12 +159,12 @@ impl Transport {
         if let Some(bucket) = self.bucket.get() {
             return Ok(Some(bucket));
         }
-        let bucket = self.survey().await?;
+        let bucket = self.ask_for_bucket().await?;
         Ok(Some(self.bucket.get_or_init(|| bucket)))
     }
 
-    async fn survey(&self) -> Result<HeaderValue> {
-        let call = Call::new(Method::GET, "/healthz", MAX_MESSAGE_LEN).impatient();
+    async fn ask_for_bucket(&self) -> Result<HeaderValue> {
+        let call = Call::new(Method::GET, "/healthz", MAX_MESSAGE_LEN).fail_fast();
         let (hosts, any) = (self.roster.all(), HeaderValue::from_static(ANY_BUCKET));
         let ask = |host: &Arc<Member>| {
             let (host, call, any) = (host.clone(), &call, &any);
@@ -171,10 +174,8 @@ impl Transport {
         for (host, result) in hosts.iter().zip(join_all(hosts.iter().map(ask)).await) {
             self.note(host, result.as_ref().err());
             let bucket = match result {
-                Err(error) if is_hosts_own(&error) => {
-                    failure = failure
-                        .filter(|it: &HostError| !it.is_passing())
-                        .or(Some(error));
+                Err(error) if may_fail_over(&error) => {
+                    failure = more_telling(failure, error);
                     continue;
                 }
                 result => result?.bucket,

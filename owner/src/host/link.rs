@@ -8,7 +8,7 @@ use hyper::body::{Body, Incoming};
 use hyper::http::{HeaderValue, Response, Uri};
 use keyroll_proto::{
     host_api::BUCKET_HEADER,
-    limits::{HOST_CHECK_TIMEOUT, HOST_CONNECT_TIMEOUT},
+    limits::HOST_CONNECT_TIMEOUT,
     problem::{Code, Problem},
     tls::{self, HandshakeFailure},
 };
@@ -62,14 +62,14 @@ impl Link {
         let (link, credentials) = (self.clone(), credentials.clone());
         let (call, bucket) = (call.clone(), bucket.cloned());
         let task = tokio::spawn(async move {
-            let (load, is_impatient) = (call.load, call.is_impatient);
+            let (load, limit) = (call.load, call.timeout);
             let attempt = link
                 .lanes
                 .run(load, link.exchange(&credentials, call, bucket));
-            match is_impatient {
-                true => (timeout(HOST_CHECK_TIMEOUT, attempt).await)
+            match limit {
+                Some(limit) => (timeout(limit, attempt).await)
                     .unwrap_or_else(|_| Err(HostError::stalled(&link.url))),
-                false => attempt.await,
+                None => attempt.await,
             }
         });
         let ended = AbortOnDropHandle::new(task).await;

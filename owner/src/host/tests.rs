@@ -57,7 +57,7 @@ async fn serve(router: Router, stall_timeout: Duration) -> Fixture {
     }
 }
 
-async fn serve_patiently(router: Router) -> Fixture {
+async fn serve_without_timeout(router: Router) -> Fixture {
     serve(router, Duration::from_secs(3600)).await
 }
 
@@ -99,7 +99,7 @@ async fn an_outage_is_tried_again_and_a_refusal_is_not() {
         (Code::BadRequest, (Code::HostFault, 1)),
     ] {
         let refuse = async move |_: Bytes| ApiError::new(answer, "no");
-        let host = serve_patiently(Router::new().fallback(refuse)).await;
+        let host = serve_without_timeout(Router::new().fallback(refuse)).await;
         let (error, doubts) = failed_put(&host.client).await;
         assert_eq!((error.code(), doubts), expected, "{error}");
     }
@@ -112,7 +112,7 @@ async fn a_thousand_calls_share_a_few_connections() {
     let note = async move |Extension(peer): Extension<Peer>| {
         seen.lock().insert(format!("{peer:?}"));
     };
-    let host = serve_patiently(Router::new().fallback(note)).await;
+    let host = serve_without_timeout(Router::new().fallback(note)).await;
     for reply in join_all((0..1000).map(|_| host.client.bundle())).await {
         reply.unwrap();
     }
@@ -125,7 +125,7 @@ async fn a_kept_connection_outlives_neither_its_identity_nor_the_trust_in_its_ho
         client,
         identity,
         trust,
-    } = serve_patiently(Router::new().fallback(async || ())).await;
+    } = serve_without_timeout(Router::new().fallback(async || ())).await;
     let ask_as = async |identity: &Identity, trust: &HostTrust| {
         client.use_identities(&[(identity, trust)]).unwrap();
         client.bundle().await.map(drop)

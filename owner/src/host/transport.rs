@@ -12,8 +12,7 @@ use bytes::Bytes;
 use hyper::http::HeaderValue;
 use keyroll_proto::{
     ids::Pin,
-    limits::{HOST_CALL_ATTEMPTS, HOST_RETRY_PAUSE},
-    problem::Code,
+    limits::HOST_RETRY_PAUSE,
     tls::{self, HostTrust, Identity},
 };
 use parking_lot::{Mutex, RwLock};
@@ -27,8 +26,6 @@ use super::{
     roster::{Member, Roster},
 };
 
-/// The second attempt is for a kept connection that the host has closed meanwhile.
-const IMPATIENT_ATTEMPTS: u32 = 2;
 const MAX_HOSTS_SEEN: usize = 64;
 /// The host can change its pin between two tries, so each identity gets more than one.
 const MAX_IDENTITY_TRIES: usize = 4;
@@ -96,27 +93,13 @@ impl Transport {
 
     /// `on_failure` is told of each attempt that did not succeed, and so may yet take effect.
     pub async fn send(&self, call: &Call, on_failure: impl Fn()) -> Result<Bytes> {
-        let mut attempts_left = match call.is_impatient {
-            true => IMPATIENT_ATTEMPTS,
-            false => HOST_CALL_ATTEMPTS,
-        };
-        let mut pause = HOST_RETRY_PAUSE;
-        loop {
-            let error = match self.try_hosts(call, &on_failure).await {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
-            };
-            attempts_left -= 1;
-            if !matches!(error.code(), Code::HostUnavailable | Code::Unreadable)
-                || error.is_refusal(Code::Fenced)
-                || error.is_stall()
-                || attempts_left == 0
-            {
-                return Err(error);
+        for pause in (1..call.max_attempts).map(|n| HOST_RETRY_PAUSE * 3_u32.pow(n - 1)) {
+            match self.try_hosts(call, &on_failure).await {
+                Err(error) if error.is_retryable() => sleep(pause).await,
+                result => return result,
             }
-            sleep(pause).await;
-            pause *= 3;
         }
+        self.try_hosts(call, &on_failure).await
     }
 
     /// One attempt at one host, with each identity that it may know.
@@ -133,10 +116,11 @@ impl Transport {
         loop {
             let identities = self.identities.read().clone();
             let index = (first + tries) % identities.len();
-            let unsure = Unsure(Some(on_failure));
+            // An attempt that is cancelled on its way counts as failed too.
+            let mut report = OnDrop(Some(on_failure));
             let error = match host.link.attempt(&identities[index], call, bucket).await {
                 Ok(reply) => {
-                    unsure.resolve();
+                    report.0.take();
                     self.last_accepted.store(index, Ordering::Relaxed);
                     return Ok(reply);
                 }
@@ -162,16 +146,10 @@ impl Transport {
     }
 }
 
-/// Reports an attempt that fails, or that is dropped on its way.
-struct Unsure<'a, F: Fn()>(Option<&'a F>);
+/// Calls its function when it is dropped, unless it was disarmed.
+struct OnDrop<'a, F: Fn()>(Option<&'a F>);
 
-impl<F: Fn()> Unsure<'_, F> {
-    fn resolve(mut self) {
-        self.0 = None;
-    }
-}
-
-impl<F: Fn()> Drop for Unsure<'_, F> {
+impl<F: Fn()> Drop for OnDrop<'_, F> {
     fn drop(&mut self) {
         self.0.inspect(|report| report());
     }
