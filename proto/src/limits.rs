@@ -105,6 +105,8 @@ pub const HOST_CALL_TIMEOUT: Duration = Duration::from_secs(60);
 pub const HOST_CALL_ATTEMPTS: u32 = 4;
 /// Pause before the second attempt. Each later pause is three times as long.
 pub const HOST_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// Time from the first failure of a call to the host, after which it gets no further attempt.
+pub const HOST_RETRY_TIMEOUT: Duration = Duration::from_secs(5);
 /// Hosts that an owner calls by their own URLs.
 pub const MAX_HOST_URLS: usize = 64;
 /// With several hosts: time before a slow call's host is checked, and between checks of one that is down.

@@ -15,7 +15,7 @@ use axum::{Extension, Router, body::Body};
 use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream};
 use keyroll_proto::{
-    limits::{HOST_CALL_ATTEMPTS, MAX_HOST_CONNECTIONS},
+    limits::{HOST_CALL_ATTEMPTS, HOST_CONNECT_TIMEOUT, MAX_HOST_CONNECTIONS},
     problem::Code,
     tls::{self, Authority, HostTrust, Identity},
 };
@@ -103,6 +103,19 @@ async fn an_outage_is_tried_again_and_a_refusal_is_not() {
         let (error, doubts) = failed_put(&host.client).await;
         assert_eq!((error.code(), doubts), expected, "{error}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_failures_are_not_retried_past_the_deadline() {
+    // It takes connections, and never answers a handshake.
+    let listener = http::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    let (identity, trust) = (Identity::random(), trusting(&Authority::random()));
+    let client = HttpHost::for_owner(&url, &[(&identity, &trust)]).unwrap();
+    let started = tokio::time::Instant::now();
+    let (error, attempts) = failed_put(&client).await;
+    assert_eq!((error.code(), attempts), (Code::HostUnavailable, 2));
+    assert!(started.elapsed() < 3 * HOST_CONNECT_TIMEOUT);
 }
 
 #[tokio::test]

@@ -12,11 +12,11 @@ use bytes::Bytes;
 use hyper::http::HeaderValue;
 use keyroll_proto::{
     ids::Pin,
-    limits::HOST_RETRY_PAUSE,
+    limits::{HOST_RETRY_PAUSE, HOST_RETRY_TIMEOUT},
     tls::{self, HostTrust, Identity},
 };
 use parking_lot::{Mutex, RwLock};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep_until};
 
 use super::{
     HostError, Result,
@@ -91,13 +91,21 @@ impl Transport {
         identities[self.last_accepted.load(Ordering::Relaxed) % identities.len()].clone()
     }
 
+    /// Retries only briefly. Whether to wait out a longer outage is the caller's choice.
+    ///
     /// `on_failure` is told of each attempt that did not succeed, and so may yet take effect.
     pub async fn send(&self, call: &Call, on_failure: impl Fn()) -> Result<Bytes> {
+        let mut deadline = None;
         for pause in (1..call.max_attempts).map(|n| HOST_RETRY_PAUSE * 3_u32.pow(n - 1)) {
-            match self.try_hosts(call, &on_failure).await {
-                Err(error) if error.is_retryable() => sleep(pause).await,
+            let error = match self.try_hosts(call, &on_failure).await {
+                Err(error) if error.is_retryable() => error,
                 result => return result,
+            };
+            let next = Instant::now() + pause;
+            if next > *deadline.get_or_insert(Instant::now() + HOST_RETRY_TIMEOUT) {
+                return Err(error);
             }
+            sleep_until(next).await;
         }
         self.try_hosts(call, &on_failure).await
     }
