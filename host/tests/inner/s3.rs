@@ -226,6 +226,12 @@ fn throttling_is_waited_out() {
     });
 }
 
+/// Amazon answers this when a request's body has paused for 20 seconds.
+#[test]
+fn a_request_timeout_is_retried_though_its_status_is_400() {
+    lives_through(|_| Act::Refuse(400, "RequestTimeout"));
+}
+
 #[test]
 fn a_write_that_lands_and_reports_a_failure_is_not_done_twice() {
     lives_through(|_| Act::LoseReply);

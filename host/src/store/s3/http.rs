@@ -241,6 +241,11 @@ impl Connector {
         if status.is_redirection() && status != reqwest::StatusCode::NOT_MODIFIED {
             *reply.status_mut() = reqwest::StatusCode::MISDIRECTED_REQUEST;
         }
+        // Amazon has dropped a request whose body paused. `object_store` retries by the status
+        // alone, and 429 is the one that also says that nothing was done.
+        if status == 400 && *reply.body() == Refusal::body(400, b"<Code>RequestTimeout") {
+            *reply.status_mut() = reqwest::StatusCode::TOO_MANY_REQUESTS;
+        }
         Ok(reply)
     }
 }
