@@ -16,7 +16,7 @@ use rustix::{
     io::Errno,
 };
 
-use crate::text::printable;
+use crate::printable::printable;
 
 const PRIVATE_FILE: u32 = 0o600;
 const PUBLIC_FILE: u32 = 0o644;

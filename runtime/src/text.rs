@@ -1,7 +1,6 @@
 //! Text that people wrote: read as any editor saves it, and shown so that it cannot act.
 
 use std::{
-    borrow::Cow,
     fs::File,
     io::{self, ErrorKind, Read},
     path::Path,
@@ -10,6 +9,7 @@ use std::{
 use zeroize::Zeroizing;
 
 use crate::durable::{at, too_long};
+pub use crate::printable::printable;
 
 /// Reads a passphrase or a kit from a file or a pipe, and leaves no copy of it in memory.
 ///
@@ -27,30 +27,6 @@ pub fn read_typed(source: impl Read, max_len: usize) -> io::Result<Zeroizing<Str
         io::Error::new(ErrorKind::InvalidData, "it is not text: save it as UTF-8")
     })?;
     Ok(with_plain_line_ends(&text))
-}
-
-/// Escapes the characters that could steer a terminal, forge a log line or reorder what is shown.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(needs_escape) {
-        return Cow::Borrowed(text);
-    }
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        if needs_escape(character) {
-            shown.extend(character.escape_default());
-        } else {
-            shown.push(character);
-        }
-    }
-    Cow::Owned(shown)
-}
-
-fn needs_escape(character: char) -> bool {
-    let direction_or_line_break = matches!(
-        character,
-        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-    );
-    character.is_control() || direction_or_line_break
 }
 
 /// A pipe has no length to ask for, so the buffer is as large as the limit.

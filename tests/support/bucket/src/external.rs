@@ -3,11 +3,10 @@
 use std::{env, fs, net::SocketAddr};
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::{Request, Response};
 use keyroll_proto::tls::api_client;
 use reqwest::{Client, redirect};
-
-use crate::upstream::collected;
 
 pub struct External {
     /// `http://` or `https://`, and an address on loopback.
@@ -73,4 +72,10 @@ impl External {
         let request = self.client.request(head.method, url).headers(head.headers);
         collected(Response::from(request.body(body).send().await.ok()?)).await
     }
+}
+
+pub async fn collected(reply: Response<impl BodyExt<Data = Bytes>>) -> Option<Response<Bytes>> {
+    let (head, body) = reply.into_parts();
+    let body = body.collect().await.ok()?.to_bytes();
+    Some(Response::from_parts(head, body))
 }

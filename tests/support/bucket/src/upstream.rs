@@ -6,7 +6,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use http_body_util::BodyExt;
 use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use object_store::aws::{AwsAuthorizer, AwsCredential};
 use s3s::{
@@ -17,7 +16,7 @@ use s3s_fs::FileSystem;
 use tempfile::TempDir;
 use tokio::sync::{Mutex, RwLock};
 
-use crate::external::{External, FrontMode};
+use crate::external::{External, FrontMode, collected};
 
 const KEY_LOCKS: usize = 1024;
 
@@ -174,12 +173,6 @@ fn credential_of(key: &str, secret: &str) -> AwsCredential {
         secret_key: secret.into(),
         token: None,
     }
-}
-
-pub async fn collected(reply: Response<impl BodyExt<Data = Bytes>>) -> Option<Response<Bytes>> {
-    let (head, body) = reply.into_parts();
-    let body = body.collect().await.ok()?.to_bytes();
-    Some(Response::from_parts(head, body))
 }
 
 /// The keys in a listing or in a batch of deletes.
