@@ -93,7 +93,7 @@ async fn many_uploads_are_aborted_in_a_few_steps() {
     upload(&world, "box/with-data", &[content("data", 10)]).await;
     let record = uploads.get("boxes/other", other).unwrap();
     let opened = world.jobs.catalog.write(move |change| {
-        (0..600).try_for_each(|n| change.open_upload(&format!("box/{n}"), [0; 16], &record))
+        (0..600).try_for_each(|n| change.open_upload(&format!("box/{n}"), rand::random(), &record))
     });
     opened.await.unwrap();
 
