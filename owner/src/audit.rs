@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -138,6 +138,7 @@ pub struct AuditLog {
     /// Refusals in this window, of strangers and of token holders: a flood of one hides no other.
     refusals: [AtomicU64; 2],
     failed_writes: AtomicU64,
+    is_failing: AtomicBool,
 }
 
 impl AuditLog {
@@ -147,6 +148,7 @@ impl AuditLog {
             appending: Mutex::default(),
             refusals: Default::default(),
             failed_writes: 0.into(),
+            is_failing: false.into(),
         })
     }
 
@@ -170,6 +172,11 @@ impl AuditLog {
 
     pub fn failed_writes(&self) -> u64 {
         self.failed_writes.load(Relaxed)
+    }
+
+    /// Whether the last line was lost.
+    pub fn is_failing(&self) -> bool {
+        self.is_failing.load(Relaxed)
     }
 
     /// Closes each window of refusals. It never returns.
@@ -198,7 +205,9 @@ impl AuditLog {
         };
         let line = serde_json::to_string(&line).expect("an event has only string keys");
         let sync = !matches!(event, Event::Refused { .. });
-        if let Err(error) = self.append(&line, sync) {
+        let appended = self.append(&line, sync);
+        self.is_failing.store(appended.is_err(), Relaxed);
+        if let Err(error) = appended {
             self.failed_writes.fetch_add(1, Relaxed);
             let error = durable::at("append to", &self.path)(error);
             tracing::error!(entry = line, "{error}");

@@ -22,7 +22,7 @@ mod records;
 
 #[cfg(feature = "fuzzing")]
 pub use api::s3::fuzzing as s3_fuzzing;
-pub use api::{OwnCertificate, s3::S3Options};
+pub use api::{OwnCertificate, s3::S3Options, verdict};
 pub use daemon::{Options, Owner, change_passphrase};
 pub use directory::host_url;
 pub use jobs::{

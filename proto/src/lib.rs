@@ -18,6 +18,7 @@ pub mod s3_keys;
 pub mod secret;
 pub mod tls;
 pub mod token;
+pub mod verdict;
 
 #[cfg(test)]
 mod tests;

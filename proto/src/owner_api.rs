@@ -9,6 +9,7 @@ use crate::{
     limits::{LIFETIME_FAILURE_CEILING, MAX_LIFETIME_FAILURES, MAX_NAME_LEN},
     problem::Problem,
     secret::SecretText,
+    verdict::Verdict,
 };
 
 /// The owner's Unix socket, in its directory. Whoever can reach it is an admin.
@@ -72,8 +73,11 @@ pub struct Page {
     pub next: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
+    /// What all the other fields come to. An owner of an earlier release gives none.
+    #[serde(default)]
+    pub verdict: Option<Verdict>,
     /// The last epoch whose rotation has ended.
     pub epoch: u64,
     pub scheme: String,
@@ -89,6 +93,9 @@ pub struct Status {
     /// The objects' sizes, added up.
     pub bytes: u64,
     pub rotation: Option<RotationProgress>,
+    /// When the last rotation finished, or null if there has been none.
+    #[serde(default)]
+    pub last_rotation: Option<String>,
     /// When the next scheduled rotation is due, or null without a schedule.
     pub next_rotation: Option<String>,
     pub damaged_objects: u64,
@@ -109,9 +116,23 @@ pub struct Status {
     pub host_went_back: bool,
     pub vector_path: String,
     pub host: HostStatus,
+    #[serde(default)]
+    pub owner: OwnerStatus,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+/// The owner's own machine and port.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct OwnerStatus {
+    /// Room on its disk, or null if that cannot be measured.
+    pub free_bytes: Option<u64>,
+    /// The dates of the certificate that the API presents.
+    pub certificate_not_before: Option<String>,
+    pub certificate_not_after: Option<String>,
+    /// Whether the last line for the audit log could not be written.
+    pub audit_log_failing: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct HostStatus {
     /// With several hosts, their URLs with commas between them.
     pub url: String,
@@ -122,6 +143,9 @@ pub struct HostStatus {
     pub problem: Option<Problem>,
     pub vector_path: Option<String>,
     pub free_bytes: Option<u64>,
+    /// Room that a rotation needs there.
+    #[serde(default)]
+    pub sweep_needs_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -160,6 +160,15 @@ pub struct Rotate {
 }
 
 #[derive(Args)]
+pub struct ShowStatus {
+    /// Put the verdict in the exit code: 0 all is well, 3 needs attention, 1 cannot serve
+    #[arg(long)]
+    pub check: bool,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
 pub struct Verify {
     /// Download and open every block
     #[arg(long)]

@@ -92,11 +92,12 @@ Examples:
   keyroll rm report.pdf
   keyroll rm --recursive backup/photos/")]
     Rm(Rm),
-    /// Show the epoch, the store's size, the host and any rotation under way
+    /// Say whether all is well and what to do if not, with the store's size and its rotations
     #[command(after_help = "\
-Example:
-  keyroll status --json | jq .epoch")]
-    Status(Connection),
+Examples:
+  keyroll status --check             exit 0 if all is well, 3 if something needs attention, 1 if the store cannot serve
+  keyroll status --json | jq .verdict")]
+    Status(ShowStatus),
     /// Change the key of all data: start or join a rotation, and wait for its end
     #[command(after_help = "\
 The owner does the work: the rotation goes on if this command is interrupted.

@@ -1,14 +1,16 @@
 //! `status` and `history`: the store as it is, and the rotations that led there.
 
+use std::time::SystemTime;
+
 use anyhow::Result;
 use keyroll_proto::{
-    limits::FAILURE_BUDGET,
     owner_api::{HostStatus, RotationProgress, RotationRecord, Status},
+    verdict::{Health, Verdict},
 };
 
 use super::rotate::step_label;
 use crate::{
-    args::Connection,
+    args::{Connection, ShowStatus},
     client::Client,
     outcome::Outcome,
     terminal::{
@@ -17,10 +19,18 @@ use crate::{
     },
 };
 
-pub async fn run(connection: Connection, format: Format) -> Result<Outcome> {
-    let status = Client::connect(&connection)?.status().await?;
-    format.report(&status, || describe(&status))?;
-    Ok(Outcome::Done)
+pub async fn run(args: ShowStatus, format: Format) -> Result<Outcome> {
+    let mut status = Client::connect(&args.connection)?.status().await?;
+    // An owner of an earlier release gives the facts alone.
+    let verdict = status.verdict.take();
+    let verdict = verdict.unwrap_or_else(|| keyroll_owner::verdict(&status, SystemTime::now()));
+    status.verdict = Some(verdict.clone());
+    format.report(&status, || [advise(&verdict), describe(&status)].concat())?;
+    Ok(match verdict.health {
+        Health::NeedsAttention if args.check => Outcome::Partial,
+        Health::CannotServe if args.check => Outcome::Failed,
+        _ => Outcome::Done,
+    })
 }
 
 pub async fn history(connection: Connection, format: Format) -> Result<Outcome> {
@@ -38,78 +48,39 @@ pub async fn history(connection: Connection, format: Format) -> Result<Outcome> 
     Ok(Outcome::Done)
 }
 
-fn describe(status: &Status) -> Vec<String> {
-    let objects = format!(
-        "{} ({} in {})",
-        number(status.objects),
-        size(status.bytes),
-        count(status.blocks, "block")
-    );
-    let paths = match &status.host.vector_path {
-        Some(host) => format!("{} on the owner, {host} on the host", status.vector_path),
-        None => format!("{} on the owner", status.vector_path),
+fn advise(verdict: &Verdict) -> Vec<String> {
+    let headline = match verdict.health {
+        Health::Ok => "All is well.",
+        Health::NeedsAttention => "The store needs attention.",
+        Health::CannotServe => "The store cannot serve.",
     };
-    let mut rows = vec![
-        ("Epoch", status.epoch.to_string()),
-        ("Scheme", scheme(status)),
-        ("Objects", objects),
-        (
-            "Rotation",
-            status.rotation.as_ref().map_or("none".into(), rotation),
-        ),
-        (
-            "Next rotation",
-            status
-                .next_rotation
-                .as_deref()
-                .map_or("not scheduled".into(), time),
-        ),
-        ("Host", host(&status.host)),
-        ("Vector path", paths),
-    ];
-    if status.damaged_objects > 0 || status.retained_keys > 0 {
-        let objects = count(status.damaged_objects, "object");
-        let keys = count(status.retained_keys, "old key");
-        let advice = "`keyroll verify` names them, and `keyroll repair` mends them";
-        rows.push(("Damaged", format!("{objects}, {keys} kept; {advice}")));
+    let mut lines = vec![headline.into()];
+    for concern in &verdict.concerns {
+        lines.push(format!("- {}", concern.problem));
+        lines.push(format!("  {}", concern.action));
     }
-    if status.failures > 0 {
-        let blocks = count(status.failures.into(), "block");
-        let text =
-            format!("{blocks} looked intact and did not open; the limit is {FAILURE_BUDGET}");
-        rows.push(("Failures", text));
-    }
-    if status.lifetime_failures > 0 {
-        let (failures, ceiling) = (status.lifetime_failures, status.lifetime_failure_ceiling);
-        rows.push((
-            "Lifetime failures",
-            format!("{failures}, of at most {ceiling}"),
-        ));
-    }
-    if status.set_1_blocks > 0 {
-        let blocks = count(status.set_1_blocks, "block");
-        let text = format!(
-            "{blocks} from that time can give away earlier keys; `keyroll rotate --rewrite-set-1` rewrites them"
-        );
-        rows.push(("Parameter set 1", text));
-    }
-    if status.host_went_back {
-        let text = "it lacks changes that it had acknowledged; no key changes until you run `keyroll reconcile` or `keyroll recover`";
-        rows.push(("Host went back", text.into()));
-    }
-    if status.tampering {
-        let text = "the host is altering blocks, and reads are refused until `keyroll rotate`";
-        rows.push(("Tampering", text.into()));
-    }
-    output::fields(rows)
+    lines.push(String::new());
+    lines
 }
 
-/// An owner of an earlier release names no parameter set.
-fn scheme(status: &Status) -> String {
-    match status.parameter_set {
-        0 => status.scheme.clone(),
-        set => format!("{}, parameter set {set}", status.scheme),
-    }
+fn describe(status: &Status) -> Vec<String> {
+    let objects = format!("{} ({})", number(status.objects), size(status.bytes));
+    let last = match (&status.last_rotation, status.epoch) {
+        (_, 0) => "none yet".into(),
+        (Some(finished), epoch) => format!("{}, to epoch {epoch}", time(finished)),
+        (None, epoch) => format!("to epoch {epoch}"),
+    };
+    let next = match (&status.rotation, &status.next_rotation) {
+        (Some(progress), _) => ("Rotating", rotation(progress)),
+        (None, Some(due)) => ("Next rotation", time(due)),
+        (None, None) => ("Next rotation", "not scheduled".into()),
+    };
+    output::fields([
+        ("Objects", objects),
+        ("Last rotation", last),
+        next,
+        ("Host", host(&status.host)),
+    ])
 }
 
 fn rotation(progress: &RotationProgress) -> String {
@@ -119,16 +90,12 @@ fn rotation(progress: &RotationProgress) -> String {
         let (done, total) = (progress.blocks_done, progress.blocks_total);
         text += &format!(", {} of {}", number(done), count(total, "block"));
     }
-    match (&progress.failed, &progress.waiting) {
-        (Some(problem), _) => format!("{text}; stopped until `keyroll rotate`: {problem}"),
-        (None, Some(problem)) => format!("{text}; waiting: {problem}"),
-        (None, None) => text,
-    }
+    text
 }
 
 fn host(host: &HostStatus) -> String {
     match (&host.problem, host.free_bytes) {
-        (Some(problem), _) => format!("{}, cannot be used: {problem}", host.url),
+        (Some(_), _) => format!("{}, cannot be used", host.url),
         (None, _) if !host.down.is_empty() => {
             format!("{}, ready without {}", host.url, host.down.join(" and "))
         }
@@ -149,12 +116,21 @@ fn history_row(record: &RotationRecord) -> [String; 8] {
             true => "all".into(),
             false => number(record.blocks_opened),
         },
-        match record.old_key_retained {
-            true => format!(
-                "kept for {}",
-                count(record.damaged_objects, "damaged object")
-            ),
-            false => format!("destroyed {}", time(&record.finished)),
-        },
+        old_key(record),
     ]
+}
+
+fn old_key(record: &RotationRecord) -> String {
+    if !record.old_key_retained {
+        return format!("destroyed {}", time(&record.finished));
+    }
+    let kept = format!(
+        "kept for {}",
+        count(record.damaged_objects, "damaged object")
+    );
+    match (&record.old_key_destroyed_at, record.old_key_destroyed) {
+        (Some(at), _) => format!("{kept}, then destroyed {}", time(at)),
+        (None, true) => format!("{kept}, then destroyed"),
+        (None, false) => kept,
+    }
 }

@@ -21,6 +21,7 @@ mod put_sources;
 mod reload;
 mod restores;
 mod schedule;
+mod status;
 mod support;
 mod sync;
 mod trees;

@@ -58,7 +58,13 @@ fn a_host_that_has_gone_back_gets_no_new_key_and_can_be_recovered_from() {
             .stderr()
             .contains("cannot start yet")
     });
-    assert!(store.run("status").ok().text().contains("Host went back"));
+    assert!(
+        store
+            .run("status")
+            .ok()
+            .text()
+            .contains("The host has gone back")
+    );
     let metrics = store.api().request(Method::GET, "/metrics").ask().ok().body;
     assert!(
         String::from_utf8(metrics)

@@ -21,7 +21,7 @@ use crate::audit::{AuditLog, Event, Origin};
 
 const MAX_PEM_LEN: usize = 256 << 10;
 /// Warnings start this long before the certificate expires, as the alert does.
-const NOTICE: Duration = Duration::from_hours(14 * 24);
+pub(super) const NOTICE: Duration = Duration::from_hours(14 * 24);
 /// Time between looks at the date. A timer set for the date itself would miss a step of the clock.
 const CHECK_PAUSE: Duration = Duration::from_secs(10);
 const REPEAT_WARNING_AFTER: Duration = Duration::from_hours(1);
@@ -151,7 +151,7 @@ impl Presented {
         }
     }
 
-    fn validity(&self) -> Validity {
+    pub fn validity(&self) -> Validity {
         *self.validity.lock()
     }
 

@@ -5,6 +5,8 @@ mod header;
 mod logins;
 pub mod native;
 pub mod s3;
+mod verdict;
 
 pub use self::certificate::{CertificateError, OwnCertificate, Presented};
 use self::logins::FailedLogins;
+pub use verdict::verdict;

@@ -26,6 +26,7 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
             blocks: totals.blocks,
             bytes: totals.bytes,
             rotation,
+            last_rotation: keyring.history.last().map(|past| past.finished.rfc3339()),
             next_rotation: schedule.due(&keyring).map(Timestamp::rfc3339),
             damaged_objects: view.each_damaged(|_, _| ())?,
             retained_keys: keys.retained_count() as u64,
@@ -44,7 +45,10 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
                 problem: host.as_ref().err().map(Failure::problem),
                 vector_path: host.as_ref().ok().map(|host| quoted(&host.vector_path)),
                 free_bytes: host.as_ref().ok().and_then(|host| host.free_bytes),
+                sweep_needs_bytes: host.as_ref().map_or(0, |host| host.sweep_needs_bytes),
             },
+            // The API adds what it knows of the owner itself, and then the verdict.
+            ..Status::default()
         })
     })?)
 }
