@@ -9,10 +9,12 @@ pub mod cipher;
 mod collect;
 mod error;
 mod journal;
+mod key_use;
 mod leases;
 mod link;
 mod memory;
 mod read;
+pub mod scrub;
 #[cfg(test)]
 mod vectors;
 mod window;
@@ -34,10 +36,13 @@ pub use self::{
     write::{BlockWriter, WriteMode},
 };
 use self::{error::Result, journal::Journal};
+pub use crate::catalog::{BlockRecord, Holder};
 use crate::{catalog::Catalog, host::Host, keys::SharedKeyring};
 
 /// The parts of this layer, wired to one keyring, one catalog and one host.
 pub struct Blocks {
+    keyring: Arc<SharedKeyring>,
+    catalog: Arc<Catalog>,
     link: Arc<HostLink>,
     reader: BlockReader,
     writer: BlockWriter,
@@ -71,14 +76,21 @@ impl Blocks {
                 catalog.clone(),
                 gc_wakeup.clone(),
             )?,
-            writer: BlockWriter::new(link.clone(), keyring, catalog.clone(), journal.clone()),
+            writer: BlockWriter::new(
+                link.clone(),
+                keyring.clone(),
+                catalog.clone(),
+                journal.clone(),
+            ),
             collector: Collector::new(
                 link.clone(),
-                catalog,
+                catalog.clone(),
                 journal,
                 leases.clone(),
                 gc_wakeup.clone(),
             ),
+            keyring,
+            catalog,
             link,
             leases,
             memory: Memory::default(),
@@ -108,6 +120,15 @@ impl Blocks {
 
     pub fn memory(&self) -> &Memory {
         &self.memory
+    }
+
+    /// Whether the host has gone back, and no admin has chosen yet.
+    pub fn has_rollback(&self) -> Result<bool> {
+        Ok(self
+            .catalog
+            .read(|view| view.sync_state())?
+            .rollback
+            .is_some())
     }
 
     /// Resolves when there may be something to collect.

@@ -115,11 +115,6 @@ impl<T: Readable> View<T> {
         Ok(self.keys(UNNAMED, after(last.as_ref()), 1)?.pop())
     }
 
-    /// The epoch in which the oldest block was written.
-    pub fn oldest_epoch(&self) -> Result<Option<u64>> {
-        Ok(self.keys(ROOT_USERS, Unbounded, 1)?.pop())
-    }
-
     pub fn blocks_written_before(&self, epoch: u64) -> Result<u64> {
         let mut count = 0;
         for row in self.scan(ROOT_USERS, Unbounded)? {

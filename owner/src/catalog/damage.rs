@@ -112,14 +112,10 @@ impl<T: Readable> View<T> {
         Ok(damaged)
     }
 
-    /// Calls `visit` for each damaged object, and counts them.
-    pub fn each_damaged(&self, mut visit: impl FnMut(String, Fault)) -> Result<u64> {
+    pub fn count_damaged(&self) -> Result<u64> {
         let (mut last, mut count) = (None, 0);
         while let Some(holder) = self.next_damaged(last)? {
-            for (name, _, fault) in self.damaged_by(holder)? {
-                visit(name, fault);
-                count += 1;
-            }
+            count += self.damaged_by(holder)?.len() as u64;
             last = Some(holder);
         }
         Ok(count)

@@ -2,17 +2,19 @@
 
 use std::{sync::Arc, time::Duration};
 
-use keyroll_proto::{ids::Pin, limits::MAX_PLAINTEXT_LEN};
-use tokio::sync::{Mutex, MutexGuard};
-
-use super::{control::Control, error::Result};
-use crate::{
-    blocks::{Blocks, Retry},
-    catalog::Catalog,
-    host::{self, Host},
-    keys::SharedKeyring,
-    objects::Objects,
+use keyroll_proto::{
+    ids::Pin,
+    limits::MAX_PLAINTEXT_LEN,
+    owner_api::{VerifyEvent, VerifySummary},
 };
+use tokio::sync::mpsc;
+
+use super::{
+    control::Control,
+    error::Result,
+    verify::{Task, verify},
+};
+use crate::{blocks::Blocks, catalog::Catalog, host::Host, keys::SharedKeyring, objects::Objects};
 
 /// The settings of the layers.
 #[derive(Clone, Copy, Debug)]
@@ -37,17 +39,13 @@ impl Default for Tuning {
 
 pub struct Jobs {
     pub(super) keyring: Arc<SharedKeyring>,
+    #[cfg(test)]
     pub(super) catalog: Arc<Catalog>,
     pub(super) blocks: Arc<Blocks>,
     pub(super) objects: Arc<Objects>,
     pub(super) control: Control,
     pub(super) tuning: Tuning,
-    key_changes: Mutex<()>,
 }
-
-/// Held from deciding on a change of keys until both the host and the keyring have it. This lock
-/// comes before those of the layers below.
-pub type KeyChangeGuard<'a> = MutexGuard<'a, ()>;
 
 impl Jobs {
     /// Builds the layers on one keyring, one catalog and one host.
@@ -65,15 +63,15 @@ impl Jobs {
             blocks.clone(),
             tuning.block_size,
         );
-        let (control, key_changes) = Default::default();
+
         Ok(Arc::new(Self {
             keyring,
+            #[cfg(test)]
             catalog,
             blocks,
             objects,
-            control,
+            control: Control::default(),
             tuning,
-            key_changes,
         }))
     }
 
@@ -83,10 +81,6 @@ impl Jobs {
 
     pub fn keyring(&self) -> &Arc<SharedKeyring> {
         &self.keyring
-    }
-
-    pub async fn lock_key_changes(&self) -> KeyChangeGuard<'_> {
-        self.key_changes.lock().await
     }
 
     pub fn host_url(&self) -> &str {
@@ -99,6 +93,14 @@ impl Jobs {
         Ok(self.host().hosts_seen())
     }
 
+    pub async fn verify(
+        &self,
+        task: Task,
+        events: &mpsc::Sender<VerifyEvent>,
+    ) -> Result<VerifySummary> {
+        verify(&self.blocks, &self.objects, &self.control, task, events).await
+    }
+
     /// The last step of a clean stop.
     pub async fn close(&self) -> Result<()> {
         Ok(self.blocks.writer().release_unused_names().await?)
@@ -106,14 +108,5 @@ impl Jobs {
 
     pub(super) fn host(&self) -> &dyn Host {
         self.blocks.link().host()
-    }
-
-    /// Makes a call to the host, and waits for one that is away as `retry` says.
-    pub(super) async fn call<T, F: Future<Output = host::Result<T>>>(
-        &self,
-        retry: Retry,
-        call: impl FnMut() -> F,
-    ) -> host::Result<T> {
-        self.blocks.link().retrying(retry, call).await
     }
 }

@@ -13,7 +13,7 @@ use keyroll_proto::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::catalog::Holder;
+use crate::blocks::Holder;
 
 const AT_REST: RotationProgress = RotationProgress {
     epoch: 0,

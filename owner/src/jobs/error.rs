@@ -3,7 +3,6 @@
 use std::{fmt::Display, io};
 
 use keyroll_proto::{
-    codec::FormatError,
     problem::{Code, Problem},
     tls::TlsError,
 };
@@ -29,9 +28,6 @@ pub enum JobError {
     Objects(ObjectError),
     #[error(transparent)]
     Directory(#[from] DirectoryError),
-    /// What opens is our own writing, so only a newer keyroll can have made it so.
-    #[error("cannot use an object on the host: {0}")]
-    Undecodable(FormatError),
     #[error(
         "{0} heads passed their checksums and did not open, so the host is tampering or its hardware \
          is faulty. Recover from a backup of the host. Or secure the host and run this again with a \
@@ -70,7 +66,7 @@ impl Failure for JobError {
             Self::Blocks(error) => error.code(),
             Self::Objects(error) => error.code(),
             Self::Directory(error) => error.code(),
-            Self::Undecodable(_) => Code::Internal,
+
             Self::RecoverySpoiled(_) => Code::Tampering,
             Self::TrialFailed | Self::SweepIncomplete => Code::HostFault,
             Self::Refused(problem) => problem.code,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use keyroll_proto::{ids::BlockId, limits::UPLOAD_LIFE};
+use keyroll_proto::limits::UPLOAD_LIFE;
 use keyroll_runtime::crash;
 use tokio::time::sleep;
 
@@ -10,20 +10,11 @@ use super::{
     context::Jobs,
     error::{JobError, Result},
 };
-use crate::{
-    blocks::BlockError,
-    catalog::{CatalogError, Holder, Snapshot},
-    clock::Timestamp,
-    keys::Keyring,
-    objects::MAX_HEADS_READ,
-    records::Fault,
-};
+use crate::{blocks::BlockError, clock::Timestamp, keys::Keyring, objects::AbsentHeads};
 
 const PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE: Duration = Duration::from_secs(10);
-/// Each pass joins up to [`MAX_HEADS_READ`] heads into one, so this many fill a pack with the smallest.
-const PACKING_PASSES: usize = 3;
 
 /// It never returns.
 pub async fn run(jobs: &Jobs) {
@@ -53,8 +44,8 @@ async fn keep_packing(jobs: &Jobs) {
     loop {
         sleep(jobs.tuning.pack_after).await;
         let packed = async {
-            rewrite_stale_heads(jobs, Recheck::Absent).await?;
-            pack(jobs).await
+            jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await?;
+            jobs.objects.pack().await
         };
         if let Err(error) = packed.await {
             tracing::warn!("small objects are packed later: {error}");
@@ -80,7 +71,7 @@ async fn keep_expiring(jobs: &Jobs) {
 
 pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
     jobs.blocks.collector().collect().await?;
-    rewrite_stale_heads(jobs, Recheck::None).await?;
+    jobs.objects.rewrite_stale_heads(AbsentHeads::Skip).await?;
     match renew_bundle(jobs).await {
         // Both last until an admin acts, and `status` or `rotate` tells of them.
         Err(JobError::Blocks(BlockError::HostWentBack | BlockError::HostTooOld)) => Ok(()),
@@ -88,79 +79,12 @@ pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
     }
 }
 
-/// Which of the heads that are marked as faulty to try all the same.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Recheck {
-    None,
-    /// Those that were missing or unreadable, and may be back.
-    Absent,
-}
-
-type HeadList = fn(&Snapshot, Option<BlockId>, usize) -> Result<Vec<BlockId>, CatalogError>;
-
-/// As many heads of a list as one round can read.
-fn next_heads(
-    jobs: &Jobs,
-    list: HeadList,
-    recheck: Recheck,
-    last: &mut Option<BlockId>,
-) -> Result<Vec<BlockId>> {
-    Ok(jobs.catalog.read(|view| {
-        let mut heads = Vec::new();
-        // A host that has gone back stays as it is, as far as it can, until an admin has chosen.
-        while heads.len() < MAX_HEADS_READ
-            && view.sync_state()?.rollback.is_none()
-            && let Some(id) = list(view, *last, 1)?.pop()
-        {
-            *last = Some(id);
-            let may_be_back = |fault| {
-                recheck == Recheck::Absent && matches!(fault, Fault::Missing | Fault::Unreadable)
-            };
-            if view.fault_of(Holder::of_head(id))?.is_none_or(may_be_back) {
-                heads.push(id);
-            }
-        }
-        Ok(heads)
-    })?)
-}
-
-/// Writes again the heads that hold entries which the catalog no longer has.
-pub(super) async fn rewrite_stale_heads(jobs: &Jobs, recheck: Recheck) -> Result<()> {
-    let mut last = None;
-    loop {
-        let heads = next_heads(jobs, Snapshot::stale_heads, recheck, &mut last)?;
-        if heads.is_empty() {
-            return Ok(());
-        }
-        jobs.objects.repack(heads).await?;
-    }
-}
-
-/// Joins the small heads into packs.
-pub(super) async fn pack(jobs: &Jobs) -> Result<()> {
-    for _ in 0..PACKING_PASSES {
-        let mut last = None;
-        loop {
-            let heads = next_heads(jobs, Snapshot::loose_heads, Recheck::None, &mut last)?;
-            if heads.len() < 2 {
-                break;
-            }
-            jobs.objects.repack(heads).await?;
-            crash::point("pack.packed");
-        }
-    }
-    jobs.blocks.wake_janitor();
-    Ok(())
-}
-
 /// Drops the retained keys that no block needs, and brings the host's bundle up to date. A rotation
 /// under way does both when it finishes.
 async fn renew_bundle(jobs: &Jobs) -> Result<()> {
-    let _guard = jobs.lock_key_changes().await;
+    let _guard = jobs.keyring.lock_key_changes().await;
     let mut keyring = Keyring::clone(&jobs.keyring.get());
-    let (needed, changes) = jobs
-        .catalog
-        .read(|view| Ok((view.needed()?, view.sync_state()?.bundle_changes)))?;
+    let (needed, changes) = (jobs.blocks.needed_keys()?, jobs.blocks.unbundled_changes()?);
     let now = Timestamp::now();
     let has_dropped = keyring.release_keys(&needed, now);
     if keyring.pending.is_some() || !(has_dropped || changes > 0) {
@@ -179,12 +103,7 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
             .await?;
     }
     if changes > 0 {
-        let published = jobs.catalog.write(move |change| {
-            change.update_sync_state(|it| {
-                it.bundle_changes = it.bundle_changes.saturating_sub(changes)
-            })
-        });
-        published.await?;
+        jobs.blocks.note_bundled(changes).await?;
     }
     Ok(())
 }

@@ -1,19 +1,16 @@
 //! The long jobs: rotation, verification, recovery and the clean-up. They know nothing of HTTP.
 
-mod adopt;
 pub mod backup;
 mod context;
 mod control;
 mod error;
 pub mod init;
 pub mod janitor;
-mod reclaim;
 pub mod recovery;
 pub mod repair;
 pub mod rotation;
 mod sample;
 pub mod schedule;
-mod scrub;
 pub mod status;
 #[cfg(test)]
 mod tests;

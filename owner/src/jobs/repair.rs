@@ -5,17 +5,17 @@ use std::{collections::VecDeque, sync::Arc};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use keyroll_proto::{
+    ids::StoreId,
     limits::MAX_PAGE_LEN,
     problem::{Code, Problem},
     repair::{DamagePage, Damaged, Part, RepairHead},
 };
 use md5::{Digest, Md5};
 
-use super::context::Jobs;
-pub use crate::catalog::Holder;
+pub use crate::blocks::Holder;
 use crate::{
     failure::Failure,
-    objects::{Condition, Object, ObjectError, Outcome, Renewal, Staged},
+    objects::{Condition, Object, ObjectError, Objects, Outcome, Renewal, Staged},
     records::{self, PartSummary},
 };
 
@@ -28,33 +28,24 @@ fn refused(code: Code, detail: &str) -> ObjectError {
     Problem::new(code, detail).into()
 }
 
-/// The damaged objects after those of the holder `last`. A pack's objects stay on one page.
-pub fn damaged(jobs: &Jobs, mut last: Option<Holder>) -> Result<DamagePage> {
-    let store = jobs.keyring.get().keys.spec().id.to_string();
-    Ok(jobs.catalog.read(|view| {
-        let mut objects = Vec::new();
-        while objects.len() < MAX_PAGE_LEN {
-            last = view.next_damaged(last)?;
-            let Some(holder) = last else { break };
-            for (name, record, fault) in view.damaged_by(holder)? {
-                objects.push(Damaged {
-                    name,
-                    etag: record.head.map(|_| hex::encode(record.description.etag)),
-                    reason: fault.to_string(),
-                });
-            }
-        }
-        Ok(DamagePage {
-            store,
-            objects,
-            next: last.map(|holder| hex::encode(holder.0)),
-        })
-    })?)
+/// A page of the damaged objects of `store`, after those of the holder `last`.
+pub fn damaged(objects: &Objects, store: StoreId, last: Option<Holder>) -> Result<DamagePage> {
+    let (page, next) = objects.damaged(last, MAX_PAGE_LEN)?;
+    let page = page.into_iter().map(|damaged| Damaged {
+        etag: damaged.etag().map(hex::encode),
+        reason: damaged.fault.to_string(),
+        name: damaged.name,
+    });
+    Ok(DamagePage {
+        store: store.to_string(),
+        objects: page.collect(),
+        next: next.map(|holder| hex::encode(holder.0)),
+    })
 }
 
 /// The condition that `allowed` holds, and that a name has this version and it is damaged.
-fn still_damaged(jobs: &Jobs, etag: String, allowed: Condition) -> Condition {
-    let catalog = jobs.catalog.clone();
+fn still_damaged(objects: &Arc<Objects>, etag: String, allowed: Condition) -> Condition {
+    let objects = objects.clone();
     Arc::new(move |now| {
         allowed(now)?;
         let is_meant =
@@ -64,20 +55,17 @@ fn still_damaged(jobs: &Jobs, etag: String, allowed: Condition) -> Condition {
                 "the name no longer has the version with this ETag, so nothing was changed";
             return Err(refused(Code::PreconditionFailed, detail));
         };
-        let fault = catalog.read(|view| match view.object(&object.name)? {
-            Some(record) => view.fault_in(&record),
-            None => Ok(None),
-        })?;
         let detail = "the object is not known to be damaged, so nothing was changed";
-        fault
-            .map(drop)
-            .ok_or_else(|| refused(Code::PreconditionFailed, detail))
+        match objects.is_damaged(&object.name)? {
+            true => Ok(()),
+            false => Err(refused(Code::PreconditionFailed, detail)),
+        }
     })
 }
 
 /// The object that a repair is for, if `condition` holds now. It is checked again with the change.
-fn target(jobs: &Jobs, name: &str, condition: &Condition) -> Result<Object> {
-    let object = jobs.objects.stat(name)?;
+fn target(objects: &Objects, name: &str, condition: &Condition) -> Result<Object> {
+    let object = objects.stat(name)?;
     let object = object.ok_or_else(|| ObjectError::NoSuchObject(name.into()))?;
     condition(Some(&object))?;
     Ok(object)
@@ -85,15 +73,15 @@ fn target(jobs: &Jobs, name: &str, condition: &Condition) -> Result<Object> {
 
 /// Mends one object of any size. `parts` count only if its own head no longer tells them.
 pub async fn repair<E: From<ObjectError>>(
-    jobs: &Jobs,
+    objects: &Arc<Objects>,
     RepairHead { name, etag }: RepairHead,
     parts: Vec<Part>,
     source: impl Stream<Item = Result<Bytes, E>>,
     allowed: Condition,
 ) -> Result<Outcome, E> {
-    let condition = still_damaged(jobs, etag, allowed);
-    let object = target(jobs, &name, &condition)?;
-    let parts = match own_parts(jobs, &object).await? {
+    let condition = still_damaged(objects, etag, allowed);
+    let object = target(objects, &name, &condition)?;
+    let parts = match own_parts(objects, &object).await? {
         own if own.is_empty() => checked_parts(&object, parts)?,
         own => own,
     };
@@ -103,20 +91,20 @@ pub async fn repair<E: From<ObjectError>>(
         check.update(&chunk)?;
         Ok::<_, E>(chunk)
     });
-    let staged = jobs.objects.stage(checked).await?;
+    let staged = objects.stage(checked).await?;
     check.finish()?;
-    Ok(jobs.objects.renew(&name, staged, parts, condition).await?)
+    Ok(objects.renew(&name, staged, parts, condition).await?)
 }
 
 /// Mends small objects together, so that they share packs. Each has a result of its own.
 pub async fn repair_all(
-    jobs: &Jobs,
+    objects: &Arc<Objects>,
     contents: Vec<(RepairHead, Bytes)>,
     allowed: Condition,
 ) -> Vec<Result<Outcome>> {
     let renewal = |(RepairHead { name, etag }, content): (_, Bytes)| {
-        let condition = still_damaged(jobs, etag, allowed.clone());
-        let object = target(jobs, &name, &condition)?;
+        let condition = still_damaged(objects, etag, allowed.clone());
+        let object = target(objects, &name, &condition)?;
         if object.digests.parts > 0 {
             let detail = "the object was uploaded in parts: send it on its own";
             return Err(refused(Code::BadRequest, detail));
@@ -131,12 +119,12 @@ pub async fn repair_all(
         })
     };
     let renewals = contents.into_iter().map(renewal).collect();
-    jobs.objects.renew_all(renewals).await
+    objects.renew_all(renewals).await
 }
 
 /// The parts that the object's own head lists, or none if that does not open.
-async fn own_parts(jobs: &Jobs, object: &Object) -> Result<Vec<PartSummary>> {
-    match jobs.objects.open(&object.name)?.parts().await {
+async fn own_parts(objects: &Objects, object: &Object) -> Result<Vec<PartSummary>> {
+    match objects.open(&object.name)?.parts().await {
         Err(ObjectError::Damaged { .. }) => Ok(Vec::new()),
         Err(error) if error.code() == Code::Tampering => Ok(Vec::new()),
         parts => parts,

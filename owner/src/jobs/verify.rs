@@ -5,22 +5,23 @@ use std::sync::Arc;
 use keyroll_proto::{
     ids::{BlockKind, BlockName},
     limits::{MAX_BLOCKS_PER_CALL, VERIFY_SAMPLE},
-    owner_api::{DamagedObject, VerifyEvent, VerifySummary},
+    owner_api::{VerifyEvent, VerifySummary},
     problem::Code,
 };
 use tokio::sync::mpsc;
 
 use super::{
-    context::Jobs,
+    control::Control,
     error::{JobError, Result},
-    janitor,
-    reclaim::{Scope, reclaim},
     sample::Sample,
-    scrub::{self, Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
 };
 use crate::{
-    blocks::{Allowance, ReadMode, Retry},
+    blocks::{
+        Allowance, Blocks, ReadMode, Retry,
+        scrub::{Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
+    },
     failure::Stopping,
+    objects::{AbsentHeads, Objects, Scope},
 };
 
 const MODE: ReadMode = ReadMode::new(Allowance::Ordinary, Retry::UntilTimeout);
@@ -36,36 +37,40 @@ pub enum Task {
 }
 
 struct Verification<'a> {
-    jobs: &'a Arc<Jobs>,
+    blocks: &'a Arc<Blocks>,
+    objects: &'a Objects,
+    rotation: &'a Control,
     events: &'a mpsc::Sender<VerifyEvent>,
     summary: VerifySummary,
 }
 
 /// It stops when nobody listens to `events` any more.
-pub async fn verify(
-    jobs: &Arc<Jobs>,
+pub(super) async fn verify(
+    blocks: &Arc<Blocks>,
+    objects: &Objects,
+    rotation: &Control,
     task: Task,
     events: &mpsc::Sender<VerifyEvent>,
 ) -> Result<VerifySummary> {
     let summary = VerifySummary::default();
     let mut this = Verification {
-        jobs,
+        blocks,
+        objects,
+        rotation,
         events,
         summary,
     };
     // What was found before a failure is named all the same.
     let checked = this.run(task).await;
     let mut last = None;
-    while let Some(holder) = jobs.catalog.read(|view| view.next_damaged(last))? {
+    while let Some(holder) = objects.next_damaged(last)? {
         last = Some(holder);
-        for (name, _, fault) in jobs.catalog.read(|view| view.damaged_by(holder))? {
+        for damaged in objects.damaged_by(holder)? {
             this.summary.damaged_objects += 1;
-            let reason = fault.to_string();
-            this.tell(VerifyEvent::Damaged(DamagedObject { name, reason }))
-                .await?;
+            this.tell(VerifyEvent::Damaged(damaged.into())).await?;
         }
     }
-    let totals = jobs.catalog.read(|view| view.totals())?;
+    let totals = objects.totals()?;
     checked.map(|()| VerifySummary {
         objects: totals.objects,
         blocks: totals.blocks,
@@ -75,14 +80,16 @@ pub async fn verify(
 
 impl Verification<'_> {
     async fn run(&mut self, task: Task) -> Result<()> {
-        let (jobs, all) = (self.jobs, task == Task::All);
-        jobs.blocks.link().ensure_current_owner().await?;
+        let all = task == Task::All;
+        self.blocks.link().ensure_current_owner().await?;
         if all {
-            self.summary.reclaimed_objects = reclaim(jobs, Scope::Lost, Allowance::Recheck)
-                .await?
-                .objects;
+            let reclaimed = self.objects.reclaim(Scope::Lost, Allowance::Recheck);
+            self.summary.reclaimed_objects = reclaimed.await?.objects;
         }
-        let stranded = scrub::recheck_damaged(jobs, Allowance::Ordinary, all).await?;
+        let stranded = self
+            .blocks
+            .recheck_damaged(Allowance::Ordinary, all)
+            .await?;
         if all || self.check_sample().await? {
             self.check_all().await?;
         }
@@ -108,29 +115,27 @@ impl Verification<'_> {
 
     /// Returns whether it has found a new fault, and so there may be more.
     async fn check_sample(&mut self) -> Result<bool> {
-        let (mut walk, mut sample) = (Walk::start(self.jobs)?, Sample::new(VERIFY_SAMPLE));
+        let (mut walk, mut sample) = (Walk::start(self.blocks)?, Sample::new(VERIFY_SAMPLE));
         while let Some(page) = walk.next(MAX_BLOCKS_PER_CALL)? {
-            if scrub::locate_blocks(self.jobs, &page, MODE)
-                .await?
-                .contains(&Finding::Faulty)
-            {
+            let findings = self.blocks.check_records(&page, MODE).await?;
+            if findings.contains(&Finding::Faulty) {
                 return Ok(true);
             }
             page.into_iter().for_each(|record| sample.offer(record));
             self.show(&walk).await?;
         }
-        let findings = scrub::open_blocks(self.jobs, sample.into_vec(), MODE).await?;
+        let findings = self.blocks.check_contents(sample.into_vec(), MODE).await?;
         self.summary.blocks_opened = count_opened(&findings);
         Ok(findings.contains(&Finding::Faulty))
     }
 
     async fn check_all(&mut self) -> Result<()> {
-        let mut walk = Walk::start(self.jobs)?;
+        let mut walk = Walk::start(self.blocks)?;
         self.summary.blocks_opened = 0;
         while let Some(page) = walk.next(OPENING_PAGE_LEN)? {
-            scrub::locate_blocks(self.jobs, &page, MODE).await?;
+            self.blocks.check_records(&page, MODE).await?;
             self.summary.blocks_opened +=
-                count_opened(&scrub::open_blocks(self.jobs, page, MODE).await?);
+                count_opened(&self.blocks.check_contents(page, MODE).await?);
             self.show(&walk).await?;
         }
         Ok(())
@@ -138,7 +143,7 @@ impl Verification<'_> {
 
     /// A recovery would bring the entries of such heads back as objects.
     async fn count_unknown_heads(&mut self) -> Result<()> {
-        let mut listing = Listing::start(self.jobs);
+        let mut listing = Listing::start(self.blocks);
         while let Some(unknown) = listing.next_unknown(BlockKind::Head).await? {
             listing.count_strays(unknown.len())?;
             let names: Vec<_> = unknown.iter().map(|state| state.name).collect();
@@ -146,7 +151,7 @@ impl Verification<'_> {
                 continue;
             }
             // One that was deleted since the listing is gone from both sides.
-            let states = scrub::locate(self.jobs, &names, Retry::UntilTimeout).await?;
+            let states = self.blocks.locate(&names, Retry::UntilTimeout).await?;
             let present = states.map_or(names.len(), |states| states.iter().flatten().count());
             self.summary.unknown_heads += present as u64;
         }
@@ -155,10 +160,14 @@ impl Verification<'_> {
 
     /// Takes from the unknown heads what damaged objects need, and deletes the other unknown blocks.
     async fn reconcile(&mut self) -> Result<()> {
-        let jobs = self.jobs;
-        let reclaimed = reclaim(jobs, Scope::Damaged, Allowance::Recheck).await?;
+        let reclaimed = self
+            .objects
+            .reclaim(Scope::Damaged, Allowance::Recheck)
+            .await?;
         self.summary.reclaimed_objects = reclaimed.objects;
-        scrub::recheck_damaged(jobs, Allowance::Ordinary, false).await?;
+        self.blocks
+            .recheck_damaged(Allowance::Ordinary, false)
+            .await?;
         if reclaimed.in_doubt {
             let detail = "some heads on the host could not be read or opened, and damaged objects may \
                 need them, so nothing was removed. Mend the host's disk, repair the damaged objects \
@@ -166,7 +175,7 @@ impl Verification<'_> {
                 then run this again";
             return Err(JobError::refused(Code::Unreadable, detail));
         }
-        let mut listing = Listing::start(jobs);
+        let mut listing = Listing::start(self.blocks);
         while let Some(unknown) = listing.next_unknown(BlockKind::Data).await? {
             listing.count_strays(unknown.len())?;
             let names: Vec<BlockName> = unknown.iter().map(|state| state.name).collect();
@@ -174,15 +183,12 @@ impl Verification<'_> {
             if self.events.is_closed() {
                 return Err(Stopping.into());
             }
-            jobs.catalog
-                .write(move |change| change.purge_unknown(&names))
-                .await?;
-            jobs.blocks.collector().settle().await?;
+            self.blocks.purge_unknown(names).await?;
         }
-        jobs.blocks.link().accept_rollback().await?;
-        janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await?;
-        jobs.control.ask();
-        jobs.blocks.wake_janitor();
+        self.blocks.link().accept_rollback().await?;
+        self.objects.rewrite_stale_heads(AbsentHeads::Retry).await?;
+        self.rotation.ask();
+        self.blocks.wake_janitor();
         Ok(())
     }
 }

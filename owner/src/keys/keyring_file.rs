@@ -177,18 +177,28 @@ pub struct SharedKeyring {
     /// `None` for keys that are only borrowed from a bundle, to read a backup.
     file: Mutex<Option<KeyringFile>>,
     current: RwLock<Arc<Keyring>>,
+    key_changes: tokio::sync::Mutex<()>,
 }
+
+/// Held from deciding on a change of keys until both the host and the keyring have it. This lock
+/// comes before all others.
+pub type KeyChangeGuard<'a> = tokio::sync::MutexGuard<'a, ()>;
 
 impl SharedKeyring {
     pub fn new(file: Option<KeyringFile>, keyring: Keyring) -> Arc<Self> {
         Arc::new(Self {
             file: Mutex::new(file),
             current: RwLock::new(Arc::new(keyring)),
+            key_changes: Default::default(),
         })
     }
 
     pub fn get(&self) -> Arc<Keyring> {
         self.current.read().clone()
+    }
+
+    pub async fn lock_key_changes(&self) -> KeyChangeGuard<'_> {
+        self.key_changes.lock().await
     }
 
     /// Stores and then shows the changed keyring. If `change` fails, nothing has changed.

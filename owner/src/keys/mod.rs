@@ -20,6 +20,6 @@ pub use error::KeyError;
 pub use history::{OldKey, PastRotation};
 pub use key_set::{KeySet, Root};
 pub use keyring::{Keyring, Pending, RotationPlan};
-pub use keyring_file::{KeyringFile, SharedKeyring};
+pub use keyring_file::{KeyChangeGuard, KeyringFile, SharedKeyring};
 pub use kit::{Kit, KitPublic};
 pub use passphrase::Passphrase;

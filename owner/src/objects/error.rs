@@ -1,6 +1,9 @@
 //! Why a request about an object failed.
 
-use keyroll_proto::problem::{Code, Problem};
+use keyroll_proto::{
+    codec::FormatError,
+    problem::{Code, Problem},
+};
 use keyroll_runtime::text::printable;
 
 use crate::{
@@ -31,6 +34,9 @@ pub enum ObjectError {
     Damaged { object: String, fault: Fault },
     #[error("the host has lost a block of this upload: send it again")]
     UploadDamaged,
+    /// What opens is our own writing, so only a newer keyroll can have made it so.
+    #[error("cannot use an object on the host: {0}")]
+    Undecodable(FormatError),
     /// A name, or what comes with it, is past a limit.
     #[error("{1}")]
     Invalid(Limit, String),
@@ -62,6 +68,7 @@ impl Failure for ObjectError {
             } => Code::Unreadable,
             Self::Damaged { .. } => Code::Damaged,
             Self::UploadDamaged => Code::HostFault,
+            Self::Undecodable(_) => Code::Internal,
             Self::Invalid(..) => Code::BadRequest,
             Self::TooLarge(_) => Code::TooLarge,
             Self::Refused(problem) => problem.code,

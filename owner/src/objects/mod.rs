@@ -3,7 +3,9 @@
 //! Both APIs work through [`Objects`]. A write has two steps: its bytes are staged, and once the
 //! API has checked them they are published. This layer knows neither HTTP nor epochs.
 
+mod adopt;
 mod commit;
+mod damage;
 mod error;
 mod heads;
 mod limits;
@@ -12,6 +14,7 @@ mod pieces;
 mod read;
 mod round;
 mod stage;
+mod upkeep;
 mod uploads;
 
 use std::{slice, sync::Arc};
@@ -24,13 +27,15 @@ use md5::{Digest, Md5};
 #[cfg(test)]
 pub use self::object::unconditional;
 pub use self::{
+    adopt::{LOST_AND_FOUND, Scope},
     commit::Outcome,
     error::{Limit, ObjectError},
     limits::check_name,
-    object::{Condition, Object, record_of},
+    object::{Condition, Object},
     read::Reader,
-    round::{MAX_HEADS_READ, is_loose},
+    round::MAX_HEADS_READ,
     stage::{Staged, StagedPart},
+    upkeep::AbsentHeads,
     uploads::{Part, Uploads},
 };
 use self::{
@@ -41,7 +46,7 @@ use self::{
 pub use crate::catalog::{ChecksumPlan, Listed, UploadId, UploadRecord};
 use crate::{
     blocks::{Blocks, Retry},
-    catalog::{Catalog, ObjectRecord},
+    catalog::Catalog,
     keys::SharedKeyring,
     records::{Attributes, Content, Digests, Fault, PartSummary},
 };
@@ -63,6 +68,7 @@ pub struct Renewal {
 }
 
 pub struct Objects {
+    keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     blocks: Arc<Blocks>,
     heads: Arc<Heads>,
@@ -87,7 +93,8 @@ impl Objects {
                 blocks.clone(),
                 heads.clone(),
             ),
-            uploads: Uploads::new(keyring, catalog.clone(), blocks.clone()),
+            uploads: Uploads::new(keyring.clone(), catalog.clone(), blocks.clone()),
+            keyring,
             catalog,
             blocks,
             heads,
@@ -266,11 +273,6 @@ impl Objects {
         Ok(unread)
     }
 
-    /// Holds off every change of a name, for a job that changes the catalog's heads by itself.
-    pub async fn hold_changes(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        self.committer.take_turn().await
-    }
-
     async fn apply(&self, request: Arc<Request>) -> Result<Outcome> {
         let retry = match &request.action {
             Action::Put { staged, .. } | Action::Renew { staged, .. } if staged.blocks() > 0 => {
@@ -340,15 +342,6 @@ pub fn same_version(object: &Object) -> Condition {
     let content_id = object.content_id();
     Arc::new(move |now| match now {
         Some(now) if now.content_id() == content_id => Ok(()),
-        _ => Err(ObjectError::Replaced),
-    })
-}
-
-/// The condition that a name still has this version, in this head.
-pub fn same_record(record: &ObjectRecord) -> Condition {
-    let expected = (record.content_id, record.head);
-    Arc::new(move |now| match now {
-        Some(now) if (now.content_id, now.head) == expected => Ok(()),
         _ => Err(ObjectError::Replaced),
     })
 }

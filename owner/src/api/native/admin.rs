@@ -103,7 +103,7 @@ pub async fn change_passphrase(caller: Caller, body: Body) -> Result<StatusCode>
         Passphrase::new(change.current.expose())?,
         Passphrase::new(change.new.expose())?,
     );
-    let _turn = jobs.lock_key_changes().await;
+    let _guard = jobs.keyring().lock_key_changes().await;
     if !jobs.keyring().opens_with(current).await? {
         return Err(KeyError::WrongPassphrase.into());
     }

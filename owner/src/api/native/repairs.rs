@@ -29,7 +29,11 @@ pub async fn list(caller: Caller, uri: Uri) -> Result<Json<DamagePage>> {
     let after = query::text(&uri, "after")?.map(|after| FromHex::from_hex(after).map(Holder));
     let after = (after.transpose())
         .map_err(|_| bad_request("the parameter after must be the `next` of a page"))?;
-    Ok(Json(repair::damaged(jobs, after)?))
+    Ok(Json(repair::damaged(
+        jobs.objects(),
+        jobs.keyring().get().keys.spec().id,
+        after,
+    )?))
 }
 
 pub async fn one(caller: Caller, uri: Uri, mut body: Body) -> Result<Json<ObjectInfo>> {
@@ -47,7 +51,7 @@ pub async fn one(caller: Caller, uri: Uri, mut body: Body) -> Result<Json<Object
     let source = stream::iter(first.map(Ok)).chain(rest);
     let source = source.map(|chunk| caller.check_in_force().and(chunk));
     let allowed = caller.while_in_force(|_| Ok(()));
-    let outcome = repair::repair(jobs, head, parts, source, allowed).await?;
+    let outcome = repair::repair(jobs.objects(), head, parts, source, allowed).await?;
     record(&caller, vec![&outcome]).await;
     Ok(Json(
         outcome.current.expect("a repair leaves an object").into(),
@@ -78,7 +82,8 @@ async fn take_parts(body: &mut Body, len: usize) -> Result<(Vec<Part>, Option<By
 pub async fn many(caller: Caller, body: Body) -> Result<Json<Results>> {
     let (body, _room) = batches::receive(&caller, Role::Admin, body).await?;
     let (jobs, contents) = (caller.jobs(Role::Admin)?, batch::decode_repair(body)?);
-    let outcomes = repair::repair_all(jobs, contents, caller.while_in_force(|_| Ok(()))).await;
+    let outcomes =
+        repair::repair_all(jobs.objects(), contents, caller.while_in_force(|_| Ok(()))).await;
     record(&caller, outcomes.iter().flatten().collect()).await;
     let results = outcomes.into_iter().map(|outcome| match outcome {
         Ok(_) => ObjectResult::Done,

@@ -12,11 +12,7 @@ use keyroll_proto::owner_api::{Role, VerifyEvent};
 use tokio::{sync::mpsc, time::timeout};
 
 use super::{auth::Caller, error::Result, query};
-use crate::{
-    audit::Event,
-    failure::Failure,
-    jobs::verify::{self, Task},
-};
+use crate::{audit::Event, failure::Failure, jobs::verify::Task};
 
 /// The last progress is repeated this often, so that a long step does not look like a dead owner.
 const HEARTBEAT: Duration = Duration::from_secs(5);
@@ -37,7 +33,7 @@ async fn run(caller: Caller, task: Task, event: Event) -> Result<Response> {
     caller.record(event).await;
     let (events, received) = mpsc::channel(16);
     tokio::spawn(async move {
-        let end = match verify::verify(&jobs, task, &events).await {
+        let end = match jobs.verify(task, &events).await {
             Ok(summary) => VerifyEvent::Done(summary),
             Err(error) => VerifyEvent::Failed {
                 problem: error.problem(),

@@ -17,11 +17,7 @@ use keyroll_proto::{
 
 use self::host::BackupHost;
 pub use self::{error::BackupError, host::BackupSource};
-use super::{
-    adopt::LOST_AND_FOUND,
-    context::{Jobs, Tuning},
-    recovery::rebuild,
-};
+use super::context::{Jobs, Tuning};
 use crate::{
     blocks::Allowance,
     catalog::Catalog,
@@ -29,7 +25,7 @@ use crate::{
         KeyError, Keyring, Kit, SharedKeyring,
         bundle::{self, Findings},
     },
-    objects::{Listed, Object},
+    objects::{LOST_AND_FOUND, Listed, Object},
     records::{Damage, Fault, PartSummary},
 };
 
@@ -113,7 +109,10 @@ impl UnlockedBackup {
         let fault = Fault::Stranded;
         let marks = self.findings.damage.into_iter();
         let marks = marks.map(|(name, damage)| (name, Damage { fault, ..damage }));
-        let found = rebuild(&jobs, marks.collect(), Allowance::Ordinary, on_heads).await?;
+        let found = jobs
+            .objects
+            .rebuild(marks.collect(), Allowance::Ordinary, on_heads)
+            .await?;
         Ok(Backup {
             jobs,
             host,

@@ -1,7 +1,6 @@
 //! Rebuilds a lost owner from the kit and the host.
 
 mod kit;
-mod rebuild;
 
 use std::{path::Path, sync::Arc};
 
@@ -17,11 +16,10 @@ use serde::Serialize;
 
 pub use self::kit::{KitReport, StoreFound, check_kit, find_store};
 use self::kit::{connect, fetch_keys};
-pub(super) use self::rebuild::rebuild;
 use super::{
     context::{Jobs, Tuning},
     error::{JobError, Result},
-    init, janitor, rotation,
+    init, rotation,
 };
 use crate::{
     audit::{AuditLog, Event},
@@ -35,6 +33,7 @@ use crate::{
         Keyring, Kit, Passphrase, Pending, RotationPlan, SharedKeyring,
         bundle::{Bundle, Findings},
     },
+    objects::{AbsentHeads, ObjectError},
 };
 
 /// A host on a bucket answers `busy` to the first request of a later recovery.
@@ -125,15 +124,19 @@ pub async fn recover(
     )?;
 
     let on_heads = |opened| on_event(RecoveryEvent::Heads { opened });
-    let set_aside = match rebuild(&jobs, findings.damage, allowance, on_heads).await {
-        Err(JobError::Blocks(BlockError::Tampering { .. } | BlockError::FailureCeiling(_))) => {
+    let set_aside = match jobs
+        .objects
+        .rebuild(findings.damage, allowance, on_heads)
+        .await
+    {
+        Err(ObjectError::Blocks(BlockError::Tampering { .. } | BlockError::FailureCeiling(_))) => {
             return Err(JobError::RecoverySpoiled(allowed.unwrap_or(FAILURE_BUDGET)));
         }
         result => result?.set_aside,
     };
     jobs.blocks.reader().budget().grant_overdraft();
     jobs.blocks.collector().settle().await?;
-    if let Err(error) = janitor::rewrite_stale_heads(&jobs, janitor::Recheck::Absent).await {
+    if let Err(error) = jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await {
         tracing::warn!("second copies of some objects are removed later: {error}");
     }
     durable::replace(&dir.join(RECOVERED_MARKER), b"")?;
@@ -152,8 +155,8 @@ pub async fn recover(
         JobError::refused(error.code(), detail)
     })?;
     jobs.close().await?;
-    let totals = jobs.catalog.read(|view| view.totals())?;
-    let damaged = rotation::damaged_objects(&jobs)?;
+    let totals = jobs.objects.totals()?;
+    let damaged = rotation::damaged_objects(&jobs.objects)?;
     durable::remove(&dir.join(RECOVERED_MARKER))?;
     Ok(RecoveryReport {
         found_epoch,

@@ -13,13 +13,15 @@ use keyroll_runtime::crash;
 
 use super::waiting::through_outages;
 use crate::{
-    blocks::{Allowance, BlockError, ReadMode, Retry, cipher},
-    catalog::BlockRecord,
+    blocks::{
+        Allowance, BlockError, BlockRecord, Blocks, ReadMode, Retry, cipher,
+        scrub::{Finding, OPENING_PAGE_LEN, Walk, count_opened},
+    },
     jobs::{
         context::Jobs,
+        control::Control,
         error::{JobError, Result},
         sample::Sample,
-        scrub::{self, Finding, OPENING_PAGE_LEN, Walk, count_opened},
     },
 };
 
@@ -56,12 +58,14 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
 
     let (mut walk, mut sample) = (start_pass(jobs)?, Sample::new(VERIFY_SAMPLE));
     while let Some(ranges) = next_ranges(&mut walk, new)? {
-        for record in through_outages(jobs, || swept_in(jobs, &ranges, new)).await? {
+        for record in
+            through_outages(&jobs.control, || swept_in(&jobs.blocks, &ranges, new)).await?
+        {
             verified.blocks += 1;
             verified.bytes += cipher::stored_len(scheme, record.block.len) as u64;
             sample.offer(record);
         }
-        show(jobs, &walk);
+        show(&jobs.control, &walk);
     }
     match open_sample_or_all(jobs, sample, &mut verified).await {
         // Nothing more can be learnt under this key. The rotation must end, for the next one to
@@ -72,11 +76,7 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
                 .reader()
                 .budget()
                 .is_exhausted(keyring.keys.newest().name)
-                && jobs
-                    .catalog
-                    .read(|view| view.needed())?
-                    .keys
-                    .contains(&keyring.epoch()) =>
+                && jobs.blocks.needed_keys()?.keys.contains(&keyring.epoch()) =>
         {
             verified.all = false;
         }
@@ -88,12 +88,11 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
 
 fn start_pass(jobs: &Jobs) -> Result<Walk<'_>> {
     jobs.control.enter(RotationStep::Verify);
-    Walk::start(jobs).inspect(|walk| show(jobs, walk))
+    Ok(Walk::start(&jobs.blocks).inspect(|walk| show(&jobs.control, walk))?)
 }
 
-fn show(jobs: &Jobs, walk: &Walk<'_>) {
-    jobs.control
-        .update(|it| (it.blocks_done, it.blocks_total) = walk.progress());
+fn show(control: &Control, walk: &Walk<'_>) {
+    control.update(|it| (it.blocks_done, it.blocks_total) = walk.progress());
 }
 
 /// Runs of neighbouring blocks that were written before the rotation began.
@@ -110,13 +109,13 @@ fn next_ranges(walk: &mut Walk<'_>, new: u64) -> Result<Option<Vec<Vec<BlockReco
 
 /// Returns the blocks that the host says it has swept. The others are marked as damaged.
 async fn swept_in(
-    jobs: &Arc<Jobs>,
+    blocks: &Arc<Blocks>,
     ranges: &[Vec<BlockRecord>],
     new: u64,
 ) -> Result<Vec<BlockRecord>> {
     let checks: Vec<_> = ranges
         .iter()
-        .map(|range| swept_in_range(jobs, range, new))
+        .map(|range| swept_in_range(blocks, range, new))
         .collect();
     stream::iter(checks)
         .buffered(RANGES_AT_ONCE)
@@ -125,7 +124,7 @@ async fn swept_in(
 }
 
 async fn swept_in_range(
-    jobs: &Arc<Jobs>,
+    blocks: &Arc<Blocks>,
     records: &[BlockRecord],
     new: u64,
 ) -> Result<Vec<BlockRecord>> {
@@ -137,13 +136,13 @@ async fn swept_in_range(
     records
         .iter()
         .for_each(|record| expected.add(record.block.name));
-    match jobs.host().digests(&[range]).await {
+    match blocks.link().host().digests(&[range]).await {
         Ok(reported) if reported == [expected.finish()] => return Ok(records.to_vec()),
         Err(error) if error.code() != Code::Unreadable => return Err(error.into()),
         // A delete or an aborted put also changes a digest, so the blocks are asked for one by one.
         _ => {}
     }
-    let findings = ensure_swept(scrub::locate_blocks(jobs, records, MODE).await?, new)?;
+    let findings = ensure_swept(blocks.check_records(records, MODE).await?, new)?;
     let swept = records
         .iter()
         .zip(findings)
@@ -170,10 +169,13 @@ async fn open_sample_or_all(
         verified.opened = count_opened(&findings);
         // Where a sample finds one fault there may be more, and each needs the old key retained.
         // A fault that was found just before an outage shows only in its mark.
-        let is_marked = |record| jobs.catalog.read(|view| view.damage(record));
+
         for (record, finding) in sample.iter().zip(findings) {
             verified.all |= finding == Finding::Faulty
-                || is_marked(record)?.is_some_and(|it| it.last_sound == jobs.keyring.get().epoch());
+                || jobs
+                    .blocks
+                    .damage(record)?
+                    .is_some_and(|it| it.last_sound == jobs.keyring.get().epoch());
         }
         if verified.all {
             let widened = jobs
@@ -187,14 +189,14 @@ async fn open_sample_or_all(
         let mut walk = start_pass(jobs)?;
         while let Some(page) = walk.next(OPENING_PAGE_LEN)? {
             verified.opened += count_opened(&open_swept(jobs, &page).await?);
-            show(jobs, &walk);
+            show(&jobs.control, &walk);
         }
     }
     Ok(())
 }
 
 async fn open_swept(jobs: &Arc<Jobs>, records: &[BlockRecord]) -> Result<Vec<Finding>> {
-    let findings =
-        through_outages(jobs, || scrub::open_blocks(jobs, records.to_vec(), MODE)).await?;
+    let open = || async { Ok(jobs.blocks.check_contents(records.to_vec(), MODE).await?) };
+    let findings = through_outages(&jobs.control, open).await?;
     ensure_swept(findings, jobs.keyring.get().newest_epoch())
 }

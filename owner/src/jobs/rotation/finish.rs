@@ -6,11 +6,8 @@ use keyroll_runtime::crash;
 use super::check::RotationVerified;
 use crate::{
     clock::Timestamp,
-    jobs::{
-        context::{Jobs, KeyChangeGuard},
-        error::Result,
-    },
-    keys::{Keyring, OldKey, PastRotation},
+    jobs::{context::Jobs, error::Result},
+    keys::{KeyChangeGuard, Keyring, OldKey, PastRotation},
 };
 
 pub async fn finish(
@@ -23,16 +20,12 @@ pub async fn finish(
     let Some(pending) = &keyring.pending else {
         return Ok(());
     };
-    let (needed, damaged_objects) = jobs
-        .catalog
-        .read(|view| Ok((view.needed()?, view.each_damaged(|_, _| ())?)))?;
+    let (needed, damaged_objects) = (jobs.blocks.needed_keys()?, jobs.objects.count_damaged()?);
     if keyring.queued.is_none() {
         jobs.control.forget_verdicts();
     }
     if keyring.queued.is_none() && !needed.keys.is_empty() {
-        jobs.catalog
-            .write(|change| change.give_up_damaged(false))
-            .await?;
+        jobs.blocks.give_up_damaged(false).await?;
     }
     // The host must not be left with a head whose root is gone.
     jobs.blocks.collector().settle().await?;

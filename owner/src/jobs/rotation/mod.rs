@@ -28,11 +28,11 @@ pub use self::{
 use super::{
     context::Jobs,
     error::{JobError, Result},
-    janitor,
 };
 use crate::{
     blocks::{Allowance, BlockError},
     failure::Failure,
+    objects::AbsentHeads,
 };
 
 /// Runs each rotation that is asked for, for as long as the daemon lives.
@@ -52,7 +52,7 @@ pub async fn run_due(jobs: &Arc<Jobs>) -> Result<()> {
     while jobs.keyring.get().is_rotation_due() {
         match rotate(jobs).await {
             Ok(()) => pause = Pause::default(),
-            Err(error) if error.is_passing() => pause.wait_out(jobs, error).await,
+            Err(error) if error.is_passing() => pause.wait_out(&jobs.control, error).await,
             Err(error) => return Err(error),
         }
     }
@@ -67,12 +67,16 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
     sweep::have_swept(jobs).await?;
     loop {
         let amendments = jobs.control.amendments();
+        let epoch = jobs.keyring.get().newest_epoch();
         let verified = check::verify(jobs).await?;
-        waiting::through_outages(jobs, || salvage::salvage(jobs)).await?;
+        waiting::through_outages(&jobs.control, || {
+            salvage::salvage(&jobs.blocks, &jobs.objects, &jobs.control, epoch)
+        })
+        .await?;
         let refreshed = refresh::refresh(jobs).await?;
         jobs.control.enter(RotationStep::Finish);
-        waiting::through_outages(jobs, || clean_up(jobs)).await?;
-        let guard = jobs.lock_key_changes().await;
+        waiting::through_outages(&jobs.control, || clean_up(jobs)).await?;
+        let guard = jobs.keyring.lock_key_changes().await;
         // An admin who joined meanwhile may have asked for more than was done.
         if amendments == jobs.control.amendments() {
             return finish::finish(jobs, &guard, verified, refreshed).await;
@@ -82,9 +86,8 @@ async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
 
 /// Removes what is deleted or replaced, so that it gets no new key and keeps no old one.
 async fn clean_up(jobs: &Jobs) -> Result<()> {
-    waiting::leave_for_next_time(
-        janitor::rewrite_stale_heads(jobs, janitor::Recheck::Absent).await,
-    )?;
+    let rewritten = jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await;
+    waiting::leave_for_next_time(rewritten)?;
     Ok(jobs.blocks.collector().collect().await?)
 }
 
@@ -95,10 +98,16 @@ async fn prepare(jobs: &Jobs) -> Result<()> {
     }
     jobs.blocks.link().ensure_keys_may_change().await?;
     // Now, while the ciphertexts that have failed are unchanged, another look at them costs nothing.
-    salvage::confirm_losses(jobs, Allowance::Rotation).await?;
+    salvage::confirm_losses(
+        &jobs.blocks,
+        &jobs.objects,
+        &jobs.control,
+        Allowance::Rotation,
+    )
+    .await?;
     clean_up(jobs).await?;
 
-    let _guard = jobs.lock_key_changes().await;
+    let _guard = jobs.keyring.lock_key_changes().await;
     clear_the_way(jobs).await?;
     let _barrier = jobs.blocks.writer().hold_writes().await;
     let prepared = jobs

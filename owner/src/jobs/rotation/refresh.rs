@@ -7,17 +7,13 @@ use std::{
 };
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use keyroll_proto::{
-    ids::{BlockId, BlockKind},
-    limits::REFRESH_AGES,
-    owner_api::RotationStep,
-};
+use keyroll_proto::{ids::BlockKind, limits::REFRESH_AGES, owner_api::RotationStep};
 
 use super::waiting::{leave_for_next_time, through_outages};
 use crate::{
-    catalog::{BlockRecord, Holder},
+    blocks::{BlockRecord, Holder, scrub::Walk},
     failure::joined,
-    jobs::{context::Jobs, error::Result, scrub::Walk},
+    jobs::{context::Jobs, error::Result},
     objects::MAX_HEADS_READ,
 };
 
@@ -45,10 +41,8 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
         0
     };
     drop(keyring);
-    let oldest = jobs.catalog.read(|view| view.oldest_epoch())?;
-    if oldest
-        .is_none_or(|oldest| oldest >= too_old && epoch.saturating_sub(oldest) < REFRESH_AGES.start)
-    {
+    let none_due_from = too_old.max((epoch + 1).saturating_sub(REFRESH_AGES.start));
+    if jobs.blocks.count_written_before(none_due_from)? == 0 {
         return Ok(0);
     }
 
@@ -56,7 +50,7 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
     let (mut refreshed, mut failed) = (0, HashSet::new());
     // Data first, since rewriting an object gives it a new head too.
     for kind in [BlockKind::Data, BlockKind::Head] {
-        let mut walk = Walk::start(jobs)?;
+        let mut walk = Walk::start(&jobs.blocks)?;
         while let Some(page) = walk.next(BLOCKS_PER_PAGE)? {
             let is_due = |record: &&BlockRecord| {
                 record.block.name.kind == kind
@@ -86,23 +80,13 @@ async fn rewrite_objects(
 ) -> Result<u64> {
     let mut named = Vec::new();
     for holder in due {
-        if jobs
-            .catalog
-            .read(|view| view.lost_object(holder))?
-            .is_none()
-        {
-            named.extend(
-                jobs.catalog
-                    .read(|view| view.name_of(holder.as_content()))?
-                    .map(|name| (holder, name)),
-            );
-        }
+        named.extend(jobs.objects.name_of(holder)?.map(|name| (holder, name)));
     }
     let rewrites = stream::iter(named).map(|(holder, name)| {
         let jobs = jobs.clone();
         let task = tokio::spawn(async move {
             let rewrite = || async { leave_for_next_time(jobs.objects.rewrite(&name).await) };
-            through_outages(&jobs, rewrite).await
+            through_outages(&jobs.control, rewrite).await
         });
         async move { joined(task).await?.map(|done| (holder, done)) }
     });
@@ -121,23 +105,15 @@ async fn rewrite_objects(
 
 async fn rewrite_heads(jobs: &Jobs, due: BTreeSet<Holder>) -> Result<u64> {
     let heads: Vec<_> = due.into_iter().map(Holder::as_head).collect();
-    let members = |heads: &[BlockId]| {
-        jobs.catalog.read(|view| {
-            heads
-                .iter()
-                .map(|&head| Ok(view.members(head)?.len() as u64))
-                .sum::<Result<u64, _>>()
-        })
-    };
     let mut refreshed = 0;
     for heads in heads.chunks(MAX_HEADS_READ) {
-        let before = members(heads)?;
+        let before = jobs.objects.count_in(heads)?;
         let repack =
             || async { leave_for_next_time(jobs.objects.repack(heads.to_vec()).await.map(drop)) };
         if before > 0 {
-            through_outages(jobs, repack).await?;
+            through_outages(&jobs.control, repack).await?;
         }
-        refreshed += before.saturating_sub(members(heads)?);
+        refreshed += before.saturating_sub(jobs.objects.count_in(heads)?);
     }
     Ok(refreshed)
 }

@@ -14,6 +14,7 @@ use crate::{
         context::Jobs,
         error::{JobError, Result},
     },
+    objects::Objects,
 };
 
 /// The rotation under way, if there is one.
@@ -27,19 +28,10 @@ pub fn progress(jobs: &Jobs) -> Option<RotationProgress> {
 }
 
 /// The first of the objects that cannot be read whole.
-pub fn damaged_objects(jobs: &Jobs) -> Result<Vec<DamagedObject>> {
-    let mut damaged = Vec::new();
-    jobs.catalog.read(|view| {
-        view.each_damaged(|name, fault| {
-            if damaged.len() < MAX_DAMAGED_IN_REPORT {
-                damaged.push(DamagedObject {
-                    name,
-                    reason: fault.to_string(),
-                });
-            }
-        })
-    })?;
-    Ok(damaged)
+pub fn damaged_objects(objects: &Objects) -> Result<Vec<DamagedObject>> {
+    let (damaged, _) = objects.damaged(None, MAX_DAMAGED_IN_REPORT)?;
+    let first = damaged.into_iter().take(MAX_DAMAGED_IN_REPORT);
+    Ok(first.map(Into::into).collect())
 }
 
 /// How the rotation to `epoch` stands once it has ended, or after `wait`.
@@ -58,7 +50,7 @@ pub async fn report(jobs: &Jobs, epoch: u64, wait: Duration) -> Result<RotationR
     if let Some(past) = keyring.history.iter().rfind(|past| past.epoch == epoch) {
         return Ok(RotationReport::Finished {
             record: past.record(),
-            damaged: damaged_objects(jobs)?,
+            damaged: damaged_objects(&jobs.objects)?,
             discarded: jobs.control.discarded_in(epoch),
         });
     }

@@ -37,7 +37,9 @@ pub async fn request(
 
     let amends = request.verify_all || request.discard_damaged || request.rewrite_set_1;
     if let Some(ceiling) = request.allow_failures {
-        allow_failures(jobs, ceiling).await?;
+        jobs.blocks
+            .allow_failures(checked_ceiling(ceiling)?)
+            .await?;
     }
     let start = |epoch| {
         if request.set_aside_unreadable {
@@ -55,7 +57,7 @@ pub async fn request(
     }
     drop(keyring);
 
-    let _guard = jobs.lock_key_changes().await;
+    let _guard = jobs.keyring.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if new_kit.is_some()
         && keyring
@@ -81,11 +83,7 @@ pub async fn request(
     };
     // Before the order, so that the rotation finds it however soon it starts.
     let consent = match request.discard_damaged {
-        true => {
-            jobs.catalog
-                .write(|change| change.give_up_damaged(true))
-                .await
-        }
+        true => jobs.blocks.give_up_damaged(true).await,
         false => Ok(()),
     };
     let change = move |keyring: &mut Keyring| {
@@ -111,34 +109,20 @@ pub async fn request(
     Ok(consent.map(|()| ticket)?)
 }
 
-async fn allow_failures(jobs: &Jobs, ceiling: u64) -> Result<()> {
+fn checked_ceiling(ceiling: u64) -> Result<u32> {
     let (least, most) = (LIFETIME_FAILURE_CEILING, MAX_LIFETIME_FAILURES);
-    let ceiling = u32::try_from(ceiling)
-        .ok()
-        .filter(|it| (least..=most).contains(it));
-    let out_of_range = || {
-        JobError::refused(
-            Code::BadRequest,
-            format!("allow_failures must be from {least} to {most}"),
-        )
-    };
-    let ceiling = ceiling.ok_or_else(out_of_range)?;
-    let stored = jobs.catalog.write(move |change| {
-        change.update_sync_state(|it| {
-            (it.allowed_failures, it.bundle_changes) =
-                (ceiling, it.bundle_changes.saturating_add(1))
-        })
-    });
-    stored.await?;
-    jobs.blocks.reader().budget().set_ceiling(ceiling);
-    Ok(())
+    let detail = format!("allow_failures must be from {least} to {most}");
+    match u32::try_from(ceiling) {
+        Ok(ceiling) if (least..=most).contains(&ceiling) => Ok(ceiling),
+        _ => Err(JobError::refused(Code::BadRequest, detail)),
+    }
 }
 
 /// Queues the rotation to `epoch`, and returns false if someone else has asked for it meanwhile.
 ///
 /// No admin has looked at the host, so it grants no overdraft and leaves a spent key alone.
 pub async fn request_unattended(jobs: &Jobs, epoch: u64, requested_by: &str) -> Result<bool> {
-    let _guard = jobs.lock_key_changes().await;
+    let _guard = jobs.keyring.lock_key_changes().await;
     let keyring = jobs.keyring.get();
     if keyring.last_due_epoch() >= epoch {
         return Ok(false);

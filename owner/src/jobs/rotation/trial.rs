@@ -13,13 +13,11 @@ use keyroll_proto::{
 
 use super::check::MODE;
 use crate::{
-    blocks::Reading,
-    catalog::BlockRecord,
+    blocks::{BlockRecord, Blocks},
     host::HostError,
     jobs::{
         context::Jobs,
         error::{JobError, Result},
-        scrub,
     },
     records::Fault,
 };
@@ -55,7 +53,7 @@ pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<
         let (mut candidates, mut tried, mut misses) = (Candidates::new(kind), 0, 0);
         while tried < MAX_TRIAL_BLOCKS / 2
             && misses < MAX_MISSES
-            && let Some(record) = candidates.next(jobs).await?
+            && let Some(record) = candidates.next(&jobs.blocks, keyring.epoch()).await?
         {
             match try_block(jobs, token, &record, wary).await? {
                 Outcome::Failed => return Ok(false),
@@ -112,18 +110,14 @@ async fn try_block(
 
 /// Under a key that opens nothing more, the update is all there is to go by.
 async fn flaw_in_original(jobs: &Jobs, record: &BlockRecord) -> Result<Option<Outcome>> {
-    let reader = jobs.blocks.reader();
-    if reader
-        .budget()
-        .is_exhausted(jobs.keyring.get().keys.settled().name)
-    {
+    let budget = jobs.blocks.reader().budget();
+    if budget.is_exhausted(jobs.keyring.get().keys.settled().name) {
         return Ok(None);
     }
-    let _room = jobs.blocks.memory().acquire().await;
-    Ok(match reader.read(record, MODE).await? {
-        Reading::Sound(_) => None,
-        Reading::Damaged(_) | Reading::Absent => Some(Outcome::Unfit),
-        Reading::Unreadable => Some(Outcome::Unreadable(Fault::Unreadable.to_string())),
+    Ok(match jobs.blocks.check(record, MODE).await? {
+        Ok(_) => None,
+        Err(fault @ Fault::Unreadable) => Some(Outcome::Unreadable(fault.to_string())),
+        Err(_) => Some(Outcome::Unfit),
     })
 }
 
@@ -146,12 +140,9 @@ impl Candidates {
         }
     }
 
-    async fn next(&mut self, jobs: &Arc<Jobs>) -> Result<Option<BlockRecord>> {
-        let old = jobs.keyring.get().epoch();
+    async fn next(&mut self, blocks: &Blocks, old: u64) -> Result<Option<BlockRecord>> {
         while self.page.is_empty() {
-            let mut page = jobs
-                .catalog
-                .read(|view| view.blocks(self.last, CANDIDATES_PER_PAGE))?;
+            let mut page = blocks.list(self.last, CANDIDATES_PER_PAGE)?;
             page.retain(|record| {
                 record.block.name.kind == self.start.kind
                     && (!self.wrapped || record.block.name <= self.start)
@@ -169,12 +160,12 @@ impl Candidates {
                     .is_some_and(|age| age < MAX_AGE.into())
             });
             let names: Vec<_> = page.iter().map(|record| record.block.name).collect();
-            let states = scrub::locate(jobs, &names, MODE.retry).await?;
+            let states = blocks.locate(&names, MODE.retry).await?;
             for (n, record) in page.into_iter().enumerate() {
                 let awaits_sweep = states.as_ref().is_none_or(|states| {
                     states[n].is_some_and(|it| it.epoch == old && !it.quarantined)
                 });
-                let damage = jobs.catalog.read(|view| view.damage(&record))?;
+                let damage = blocks.damage(&record)?;
                 if awaits_sweep && damage.is_none_or(|damage| damage.fault == Fault::Unreadable) {
                     self.page.push(record);
                 }

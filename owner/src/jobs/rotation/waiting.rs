@@ -7,7 +7,7 @@ use keyroll_proto::problem::Code;
 use crate::{
     failure::Failure,
     jobs::{
-        context::Jobs,
+        control::Control,
         error::{JobError, Result},
     },
 };
@@ -26,28 +26,26 @@ impl Default for Pause {
 
 impl Pause {
     /// Shows why the rotation waits. An admin who asks again cuts the wait short.
-    pub async fn wait_out(&mut self, jobs: &Jobs, reason: JobError) {
-        jobs.control.wait_for(reason.problem());
-        tokio::time::timeout(self.0, jobs.control.asked())
-            .await
-            .ok();
+    pub async fn wait_out(&mut self, control: &Control, reason: JobError) {
+        control.wait_for(reason.problem());
+        tokio::time::timeout(self.0, control.asked()).await.ok();
         self.0 = LONGEST_PAUSE.min(self.0 * 2);
     }
 }
 
 /// Repeats one piece of a step while the host is away, so that the step need not start again.
 pub async fn through_outages<T, F: Future<Output = Result<T>>>(
-    jobs: &Jobs,
+    control: &Control,
     mut piece: impl FnMut() -> F,
 ) -> Result<T> {
     let mut pause = Pause::default();
     loop {
         match piece().await {
             Err(error) if error.code() == Code::HostUnavailable => {
-                pause.wait_out(jobs, error).await
+                pause.wait_out(control, error).await
             }
             result => {
-                jobs.control.update(|progress| progress.waiting = None);
+                control.update(|progress| progress.waiting = None);
                 return result;
             }
         }

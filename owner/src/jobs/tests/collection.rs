@@ -36,7 +36,7 @@ async fn a_delete_from_a_pack_has_left_the_host_when_it_is_acknowledged() {
         for name in ["a", "b", "c"] {
             world.put(name, name.as_bytes()).await.unwrap();
         }
-        janitor::pack(&world.jobs).await.unwrap();
+        world.jobs.objects.pack().await.unwrap();
         let pack = world.names_on_host();
         assert_eq!(pack.len(), 1);
         world.delete("b").await.unwrap();
@@ -77,7 +77,7 @@ async fn over_a_lossy_link_nothing_is_lost_and_nothing_leaks() {
         );
         let chores = async {
             loop {
-                janitor::pack(&world.jobs).await.ok();
+                world.jobs.objects.pack().await.ok();
                 janitor::tidy(&world.jobs).await.ok();
                 world.host.deliver_late_puts();
                 tokio::time::sleep(std::time::Duration::from_millis(50)).await;

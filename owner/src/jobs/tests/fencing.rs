@@ -6,10 +6,7 @@ use tokio::sync::mpsc;
 use super::{SEEDS, world::*};
 use crate::{
     failure::Failure,
-    jobs::{
-        janitor,
-        verify::{Task, verify},
-    },
+    jobs::{janitor, verify::Task},
 };
 
 #[tokio::test(start_paused = true)]
@@ -75,7 +72,7 @@ async fn a_host_that_has_gone_back_keeps_its_bundle_until_an_admin_has_chosen() 
         world.rotate(RotationRequest::default()).await.unwrap();
         let backup = world.host.disk().clone();
         // Packing moves the object that stays to a head which the backup lacks.
-        janitor::pack(&world.jobs).await.unwrap();
+        world.jobs.objects.pack().await.unwrap();
         world.delete("deleted").await.unwrap();
         world.assert_level().await;
         *world.host.disk() = backup.clone();
@@ -91,7 +88,7 @@ async fn a_host_that_has_gone_back_keeps_its_bundle_until_an_admin_has_chosen() 
         assert_eq!(world.host.disk().bundle, backup.bundle);
 
         let (events, _received) = mpsc::channel(100);
-        let summary = verify(&world.jobs, Task::Reconcile, &events).await.unwrap();
+        let summary = world.jobs.verify(Task::Reconcile, &events).await.unwrap();
         assert_eq!((summary.objects, summary.damaged_objects), (2, 0));
         world.rotate(RotationRequest::default()).await.unwrap();
         assert_eq!(world.get("kept").await.unwrap(), b"kept");

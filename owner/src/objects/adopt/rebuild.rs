@@ -10,16 +10,18 @@ use keyroll_proto::{
 };
 use parking_lot::Mutex;
 
+use super::{
+    extents::{Extents, record_extents},
+    head::{FoundHead, LOST_AND_FOUND, Precedence, open_head},
+};
 use crate::{
-    blocks::{Allowance, BlockError},
+    blocks::{Allowance, BlockError, scrub::Listing},
     catalog::ObjectRecord,
     clock::Timestamp,
     failure::joined,
-    jobs::{
-        adopt::{self, Extents, FoundHead, LOST_AND_FOUND, Precedence},
-        context::Jobs,
-        error::{JobError, Result},
-        scrub::Listing,
+    objects::{
+        Objects,
+        error::{ObjectError, Result},
     },
     records::{Attributes, ContentId, Damage, Description, Fault},
 };
@@ -35,75 +37,77 @@ pub struct Leftovers {
     pub lost_data_blocks: u64,
 }
 
-/// Fills an empty catalog. `damage` is what the lost owner had on record.
-pub async fn rebuild(
-    jobs: &Arc<Jobs>,
-    damage: Vec<(BlockName, Damage)>,
-    allowance: Allowance,
-    on_heads: impl Fn(u64),
-) -> Result<Leftovers> {
-    let is_spoiled = |(_, damage): &&(BlockName, Damage)| {
-        matches!(damage.fault, Fault::Unopenable | Fault::Unclaimed)
-    };
-    let suspects: HashSet<_> = damage
-        .iter()
-        .filter(is_spoiled)
-        .map(|(name, _)| *name)
-        .collect();
-    let set_aside = Arc::new(Mutex::new(Vec::new()));
-    let (mut listing, mut lost, mut opened) = (Listing::start(jobs), Lost::new(), 0);
+impl Objects {
+    /// Fills an empty catalog. `damage` is what the lost owner had on record.
+    pub async fn rebuild(
+        self: &Arc<Self>,
+        damage: Vec<(BlockName, Damage)>,
+        allowance: Allowance,
+        on_heads: impl Fn(u64),
+    ) -> Result<Leftovers> {
+        let is_spoiled = |(_, damage): &&(BlockName, Damage)| {
+            matches!(damage.fault, Fault::Unopenable | Fault::Unclaimed)
+        };
+        let suspects: HashSet<_> = damage
+            .iter()
+            .filter(is_spoiled)
+            .map(|(name, _)| *name)
+            .collect();
+        let set_aside = Arc::new(Mutex::new(Vec::new()));
+        let (mut listing, mut lost, mut opened) = (Listing::start(&self.blocks), Lost::new(), 0);
 
-    let mut last_of_all = Vec::new();
-    while let Some(heads) = listing.next_unknown(BlockKind::Head).await? {
-        let (later, heads): (Vec<_>, _) = heads
-            .into_iter()
-            .partition(|state| suspects.contains(&state.name));
-        last_of_all.extend(later);
-        let unopened = adopt_all(jobs, heads, allowance, &set_aside, &mut opened).await?;
-        lost.keep(jobs, &mut listing, unopened).await?;
-        on_heads(opened);
-    }
-    // These may have been mended since, but must not use up the budget that the others need.
-    let unopened = adopt_all(
-        jobs,
-        last_of_all,
-        Allowance::Recheck,
-        &set_aside,
-        &mut opened,
-    )
-    .await?;
-    lost.keep(jobs, &mut listing, unopened).await?;
-    let lost_heads = lost.count;
-    while let Some(strays) = listing.next_unknown(BlockKind::Data).await? {
-        lost.keep(jobs, &mut listing, strays).await?;
-    }
-    let awaited = unlisted(jobs, &damage)?;
-    let is_head = |state: &&BlockState| state.name.kind == BlockKind::Head;
-    let lost_heads = lost_heads + awaited.iter().filter(is_head).count() as u64;
-    lost.keep(jobs, &mut listing, awaited).await?;
-    let lost_data_blocks = lost.count - lost_heads;
-    lost.publish(jobs).await?;
+        let mut last_of_all = Vec::new();
+        while let Some(heads) = listing.next_unknown(BlockKind::Head).await? {
+            let (later, heads): (Vec<_>, _) = heads
+                .into_iter()
+                .partition(|state| suspects.contains(&state.name));
+            last_of_all.extend(later);
+            let unopened = adopt_all(self, heads, allowance, &set_aside, &mut opened).await?;
+            lost.keep(self, &mut listing, unopened).await?;
+            on_heads(opened);
+        }
+        // These may have been mended since, but must not use up the budget that the others need.
+        let unopened = adopt_all(
+            self,
+            last_of_all,
+            Allowance::Recheck,
+            &set_aside,
+            &mut opened,
+        )
+        .await?;
+        lost.keep(self, &mut listing, unopened).await?;
+        let lost_heads = lost.count;
+        while let Some(strays) = listing.next_unknown(BlockKind::Data).await? {
+            lost.keep(self, &mut listing, strays).await?;
+        }
+        let awaited = unlisted(self, &damage)?;
+        let is_head = |state: &&BlockState| state.name.kind == BlockKind::Head;
+        let lost_heads = lost_heads + awaited.iter().filter(is_head).count() as u64;
+        lost.keep(self, &mut listing, awaited).await?;
+        let lost_data_blocks = lost.count - lost_heads;
+        lost.publish(self).await?;
 
-    let restored = jobs.catalog.write(move |change| {
-        damage
-            .into_iter()
-            .try_for_each(|(name, known)| change.restore_damage(name, known))
-    });
-    restored.await?;
-    let set_aside = std::mem::take(&mut *set_aside.lock());
-    Ok(Leftovers {
-        set_aside,
-        lost_heads,
-        lost_data_blocks,
-    })
+        let restored = self.catalog.write(move |change| {
+            damage
+                .into_iter()
+                .try_for_each(|(name, known)| change.restore_damage(name, known))
+        });
+        restored.await?;
+        let set_aside = std::mem::take(&mut *set_aside.lock());
+        Ok(Leftovers {
+            set_aside,
+            lost_heads,
+            lost_data_blocks,
+        })
+    }
 }
 
 /// The blocks that the lost owner was waiting for, and that neither the host nor any head names.
 /// They may yet come back, so their keys must stay.
-fn unlisted(jobs: &Jobs, damage: &[(BlockName, Damage)]) -> Result<Vec<BlockState>> {
+fn unlisted(objects: &Objects, damage: &[(BlockName, Damage)]) -> Result<Vec<BlockState>> {
     let mut states = Vec::new();
     for &(name, Damage { fault, left_in, .. }) in damage {
-        if fault != Fault::Stranded && !jobs.catalog.read(|view| view.knows(name))? {
+        if fault != Fault::Stranded && !objects.catalog.read(|view| view.knows(name))? {
             states.push(BlockState {
                 name,
                 epoch: left_in,
@@ -118,25 +122,25 @@ fn unlisted(jobs: &Jobs, damage: &[(BlockName, Damage)]) -> Result<Vec<BlockStat
 
 /// Returns the heads that did not open.
 async fn adopt_all(
-    jobs: &Arc<Jobs>,
+    objects: &Arc<Objects>,
     heads: Vec<BlockState>,
     allowance: Allowance,
     set_aside: &Arc<Mutex<Vec<String>>>,
     opened: &mut u64,
 ) -> Result<Vec<BlockState>> {
     let tasks = stream::iter(heads).map(|state| {
-        let task = tokio::spawn(open(jobs.clone(), state, allowance));
+        let task = tokio::spawn(open(objects.clone(), state, allowance));
         async move { (state, joined(task).await) }
     });
     let mut tasks = tasks.buffered(HEADS_IN_FLIGHT);
-    let (mut unopened, mut batch, mut objects) = (Vec::new(), Vec::new(), 0);
+    let (mut unopened, mut batch, mut wanted) = (Vec::new(), Vec::new(), 0);
     while let Some((state, found)) = tasks.next().await {
         match found? {
             Ok(Some(head)) => {
-                (*opened, objects) = (*opened + 1, objects + head.wanted());
+                (*opened, wanted) = (*opened + 1, wanted + head.wanted());
                 batch.push(head);
             }
-            Err(JobError::Blocks(BlockError::Tampering { .. }))
+            Err(ObjectError::Blocks(BlockError::Tampering { .. }))
                 if allowance == Allowance::Recheck =>
             {
                 unopened.push(state)
@@ -144,47 +148,48 @@ async fn adopt_all(
             Ok(None) => unopened.push(state),
             Err(error) => return Err(error),
         }
-        if objects >= OBJECTS_PER_COMMIT {
-            objects = 0;
-            commit(jobs, std::mem::take(&mut batch), set_aside.clone()).await?;
+        if wanted >= OBJECTS_PER_COMMIT {
+            wanted = 0;
+            commit(objects, std::mem::take(&mut batch), set_aside.clone()).await?;
         }
     }
-    commit(jobs, batch, set_aside.clone()).await?;
+    commit(objects, batch, set_aside.clone()).await?;
     Ok(unopened)
 }
 
 /// Opens a head, and records the blocks of its entries.
 async fn open(
-    jobs: Arc<Jobs>,
+    objects: Arc<Objects>,
     state: BlockState,
     allowance: Allowance,
 ) -> Result<Option<FoundHead>> {
-    let Ok((mut head, entries)) = adopt::open_head(&jobs, state, allowance).await?.sound() else {
+    let Ok((mut head, entries)) = open_head(&objects, state, allowance).await?.sound() else {
         return Ok(None);
     };
-    let settled = jobs.keyring.get().epoch();
+    let settled = objects.keyring.get().epoch();
     for entry in entries {
         let (content_id, mut extents) = (
             entry.content_id,
-            Extents::of(&jobs, &entry.content, allowance),
+            Extents::of(&objects.blocks, &entry.content, allowance),
         );
         while let Some(run) = extents.next().await? {
-            jobs.catalog
-                .write(move |change| adopt::record_extents(change, content_id, run, settled))
+            objects
+                .catalog
+                .write(move |change| record_extents(change, content_id, run, settled))
                 .await?;
         }
-        head.want(&jobs, &entry, extents.count);
+        head.want(&objects.keyring.get().keys, &entry, extents.count);
     }
     Ok(Some(head))
 }
 
 async fn commit(
-    jobs: &Jobs,
+    objects: &Objects,
     heads: Vec<FoundHead>,
     set_aside: Arc<Mutex<Vec<String>>>,
 ) -> Result<()> {
-    let settled = jobs.keyring.get().epoch();
-    let adopted = jobs.catalog.write(move |change| {
+    let settled = objects.keyring.get().epoch();
+    let adopted = objects.catalog.write(move |change| {
         for head in heads {
             let names = head.adopt(change, Precedence::Newest, settled)?.set_aside;
             let mut all = set_aside.lock();
@@ -213,7 +218,7 @@ impl Lost {
 
     async fn keep(
         &mut self,
-        jobs: &Jobs,
+        objects: &Objects,
         listing: &mut Listing<'_>,
         states: Vec<BlockState>,
     ) -> Result<()> {
@@ -222,9 +227,9 @@ impl Lost {
         }
         listing.count_strays(states.len())?;
         let (content_id, first, settled) =
-            (self.content_id, self.count, jobs.keyring.get().epoch());
+            (self.content_id, self.count, objects.keyring.get().epoch());
         self.count += states.len() as u64;
-        let kept = jobs.catalog.write(move |change| {
+        let kept = objects.catalog.write(move |change| {
             let mut numbered = (first..).zip(states);
             numbered
                 .try_for_each(|(number, state)| change.add_lost(content_id, number, state, settled))
@@ -233,7 +238,7 @@ impl Lost {
     }
 
     /// Names them as one damaged object.
-    async fn publish(self, jobs: &Jobs) -> Result<()> {
+    async fn publish(self, objects: &Objects) -> Result<()> {
         let Self { content_id, count } = self;
         if count == 0 {
             return Ok(());
@@ -254,7 +259,7 @@ impl Lost {
             blocks: count,
         };
         let name = format!("{LOST_AND_FOUND}{content_id}");
-        Ok(jobs
+        Ok(objects
             .catalog
             .write(move |change| change.add_object(&name, &object))
             .await?)

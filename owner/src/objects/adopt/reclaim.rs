@@ -12,19 +12,19 @@ use keyroll_proto::{
 use tokio::sync::oneshot;
 
 use super::{
-    adopt::{self, Extent, Extents, FoundHead, Precedence},
-    context::Jobs,
-    error::Result,
-    scrub::{Listing, locate},
+    extents::{Extent, Extents, record_extents},
+    head::{FoundHead, Precedence, open_head},
 };
 use crate::{
-    blocks::{Allowance, Reading, Retry},
+    blocks::{
+        Allowance, Reading, Retry,
+        scrub::{DamageMarks, Listing},
+    },
     catalog::{CatalogError, Change, Holder},
     failure::Failure,
+    objects::{Objects, error::Result},
     records::{Content, ContentId, Entry, Fault},
 };
-
-const MARKS_PER_PAGE: usize = 1024;
 
 /// Which entries are wanted from the heads that the catalog does not know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,75 +45,69 @@ pub struct Reclaimed {
 }
 
 struct Reclaimer<'a> {
-    jobs: &'a Jobs,
+    objects: &'a Objects,
     allowance: Allowance,
     result: Reclaimed,
 }
 
-pub async fn reclaim(jobs: &Jobs, scope: Scope, allowance: Allowance) -> Result<Reclaimed> {
-    let mut this = Reclaimer {
-        jobs,
-        allowance,
-        result: Reclaimed::default(),
-    };
-    let (mut last, mut has_lost, mut has_damage) = (None, false, false);
-    let mut relisted = None;
-    loop {
-        let page = jobs
-            .catalog
-            .read(|view| view.damage_marks_after(last, MARKS_PER_PAGE))?;
-        let Some(&(holder, name, _)) = page.last() else {
-            break;
+impl Objects {
+    /// Adopts the heads and indexes that can be read again, and that `scope` wants.
+    pub async fn reclaim(&self, scope: Scope, allowance: Allowance) -> Result<Reclaimed> {
+        let mut this = Reclaimer {
+            objects: self,
+            allowance,
+            result: Reclaimed::default(),
         };
-        (last, has_damage) = (Some((holder, name)), true);
-        for (holder, name, damage) in page {
-            if damage.fault != Fault::Unclaimed {
-                continue;
-            }
-            has_lost = true;
-            if damage.given_up {
-                this.result.given_up.insert(holder);
-            }
-            let looked = match (
-                name.kind,
-                jobs.catalog.read(|view| view.lost_object(holder))?,
-            ) {
-                (BlockKind::Head, Some(_)) => this.adopt_lost(name).await,
-                (BlockKind::Data, None) if relisted.replace(holder) != Some(holder) => {
-                    this.list_again(holder.as_content()).await
+        let (mut marks, mut relisted, mut wants_unknown) = (DamageMarks::default(), None, false);
+        while let Some(page) = marks.next(&self.blocks)? {
+            wants_unknown |= scope == Scope::Damaged;
+            for (holder, name, damage) in page {
+                if damage.fault != Fault::Unclaimed {
+                    continue;
                 }
-                _ => Ok(()),
-            };
-            this.allow_for_budget(looked)?;
+                wants_unknown = true;
+                if damage.given_up {
+                    this.result.given_up.insert(holder);
+                }
+                let lost = self.catalog.read(|view| view.lost_object(holder))?;
+                let tried = match (name.kind, lost) {
+                    (BlockKind::Head, Some(_)) => this.adopt_lost(name).await,
+                    (BlockKind::Data, None) if relisted.replace(holder) != Some(holder) => {
+                        this.list_again(holder.as_content()).await
+                    }
+                    _ => Ok(()),
+                };
+                this.allow_for_budget(tried)?;
+            }
         }
-    }
-    if has_lost || (has_damage && scope == Scope::Damaged) {
-        let mut listing = Listing::start(jobs);
-        while let Some(unknown) = listing.next_unknown(BlockKind::Head).await? {
+        let mut listing = Listing::start(&self.blocks);
+        while wants_unknown && let Some(unknown) = listing.next_unknown(BlockKind::Head).await? {
             listing.count_strays(unknown.len())?;
             for state in unknown {
-                let looked = this.adopt(state, Some(scope)).await;
-                this.allow_for_budget(looked)?;
+                let tried = this.adopt(state, Some(scope)).await;
+                this.allow_for_budget(tried)?;
             }
         }
+        Ok(this.result)
     }
-    Ok(this.result)
 }
 
 impl Reclaimer<'_> {
-    fn allow_for_budget(&mut self, looked: Result<()>) -> Result<()> {
-        match looked {
+    fn allow_for_budget(&mut self, tried: Result<()>) -> Result<()> {
+        match tried {
             Err(error) if error.code() == Code::Tampering => self.result.in_doubt = true,
-            looked => looked?,
+            tried => tried?,
         }
         Ok(())
     }
 
     async fn adopt_lost(&mut self, name: BlockName) -> Result<()> {
-        match locate(self.jobs, &[name], Retry::UntilTimeout)
-            .await?
-            .as_deref()
-        {
+        let states = self
+            .objects
+            .blocks
+            .locate(&[name], Retry::UntilTimeout)
+            .await?;
+        match states.as_deref() {
             Some([Some(state)]) => return self.adopt(*state, None).await,
             Some(_) => {}
             None => self.result.in_doubt = true,
@@ -123,10 +117,10 @@ impl Reclaimer<'_> {
 
     /// Adopts the entries of a head that are in `scope`, or all if there is none.
     async fn adopt(&mut self, state: BlockState, scope: Option<Scope>) -> Result<()> {
-        let jobs = self.jobs;
+        let objects = self.objects;
         // The keys that open it must stay until the catalog says that they are needed.
-        let _keys = jobs.lock_key_changes().await;
-        let (mut head, entries) = match adopt::open_head(jobs, state, self.allowance).await? {
+        let _keys = objects.keyring.lock_key_changes().await;
+        let (mut head, entries) = match open_head(objects, state, self.allowance).await? {
             Reading::Sound(found) => found,
             // Its file may not have been put back yet, or its keys may be in the host's bundle alone.
             Reading::Absent | Reading::Damaged(Fault::Outdated)
@@ -143,16 +137,16 @@ impl Reclaimer<'_> {
         };
         let mut contents = Vec::new();
         for entry in entries {
-            if scope.map_or(Ok(true), |scope| is_wanted(jobs, &entry, scope))? {
+            if scope.map_or(Ok(true), |scope| is_wanted(objects, &entry, scope))? {
                 let extents = self.list(&entry.content).await?;
-                head.want(jobs, &entry, extents.len() as u64);
+                head.want(&objects.keyring.get().keys, &entry, extents.len() as u64);
                 contents.push((entry.content_id, extents));
             }
         }
         if contents.is_empty() {
             return Ok(());
         }
-        let settled = jobs.keyring.get().epoch();
+        let settled = objects.keyring.get().epoch();
         self.result.objects += self
             .commit(move |change| enter(change, head, contents, settled))
             .await?;
@@ -161,9 +155,9 @@ impl Reclaimer<'_> {
 
     /// Tries the indexes of a version again, for a recovery that could not open one of them.
     async fn list_again(&mut self, content_id: ContentId) -> Result<()> {
-        let jobs = self.jobs;
-        let _keys = jobs.lock_key_changes().await;
-        let found = jobs.catalog.read(|view| {
+        let objects = self.objects;
+        let _keys = objects.keyring.lock_key_changes().await;
+        let found = objects.catalog.read(|view| {
             let object = view
                 .name_of(content_id)?
                 .map(|name| view.object(&name))
@@ -178,7 +172,7 @@ impl Reclaimer<'_> {
             stored_len: 0,
             quarantined: false,
         };
-        let entries = match adopt::open_head(jobs, state, self.allowance).await?.sound() {
+        let entries = match open_head(objects, state, self.allowance).await?.sound() {
             Ok((_, entries)) => entries,
             Err(fault) => {
                 self.result.in_doubt |= fault == Fault::Unreadable;
@@ -188,7 +182,10 @@ impl Reclaimer<'_> {
         let Some(entry) = entries.iter().find(|entry| entry.content_id == content_id) else {
             return Ok(());
         };
-        let (extents, settled) = (self.list(&entry.content).await?, jobs.keyring.get().epoch());
+        let (extents, settled) = (
+            self.list(&entry.content).await?,
+            objects.keyring.get().epoch(),
+        );
         let relist = move |change: &mut Change<'_>| {
             let Some(name) = change.name_of(content_id)? else {
                 return Ok(0);
@@ -197,7 +194,7 @@ impl Reclaimer<'_> {
                 return Ok(0);
             }
             let count = extents.len() as u64;
-            adopt::record_extents(change, content_id, extents, settled)?;
+            record_extents(change, content_id, extents, settled)?;
             change.set_block_count(&name, count)?;
             Ok(u64::from(change.fault_of(content_id.into())?.is_none()))
         };
@@ -206,7 +203,10 @@ impl Reclaimer<'_> {
     }
 
     async fn list(&mut self, content: &Content) -> Result<Vec<Extent>> {
-        let (mut extents, mut all) = (Extents::of(self.jobs, content, self.allowance), Vec::new());
+        let (mut extents, mut all) = (
+            Extents::of(&self.objects.blocks, content, self.allowance),
+            Vec::new(),
+        );
         while let Some(run) = extents.next().await? {
             all.extend(run);
         }
@@ -219,21 +219,21 @@ impl Reclaimer<'_> {
         &self,
         change: impl FnOnce(&mut Change<'_>) -> Result<u64, CatalogError> + Send + 'static,
     ) -> Result<u64> {
-        self.jobs.blocks.link().ensure_current_owner().await?;
-        let _guard = self.jobs.objects.hold_changes().await;
+        self.objects.blocks.link().ensure_current_owner().await?;
+        let _guard = self.objects.committer.take_turn().await;
         let (sender, count) = oneshot::channel();
-        let written = self.jobs.catalog.write(move |view| {
+        let written = self.objects.catalog.write(move |view| {
             sender.send(change(view)?).ok();
             Ok(())
         });
         written.await?;
-        self.jobs.blocks.wake_janitor();
+        self.objects.blocks.wake_janitor();
         Ok(count.await.unwrap_or(0))
     }
 }
 
-fn is_wanted(jobs: &Jobs, entry: &Entry, scope: Scope) -> Result<bool> {
-    Ok(jobs.catalog.read(|view| {
+fn is_wanted(objects: &Objects, entry: &Entry, scope: Scope) -> Result<bool> {
+    Ok(objects.catalog.read(|view| {
         if let Content::Blocks(blocks) | Content::Indexes(blocks) = &entry.content {
             for block in blocks {
                 if view.is_lost(block.name)? {
@@ -241,18 +241,13 @@ fn is_wanted(jobs: &Jobs, entry: &Entry, scope: Scope) -> Result<bool> {
                 }
             }
         }
-        Ok(
-            match view
-                .object(&entry.name)?
-                .filter(|_| scope == Scope::Damaged)
-            {
-                Some(own) if own.content_id == entry.content_id => {
-                    view.fault_in_head(&own)?.is_some()
-                }
-                Some(other) => view.fault_in(&other)?.is_some(),
-                None => false,
-            },
-        )
+        let fault = match view.object(&entry.name)? {
+            Some(_) if scope != Scope::Damaged => None,
+            Some(own) if own.content_id == entry.content_id => view.fault_in_head(&own)?,
+            Some(other) => view.fault_in(&other)?,
+            None => None,
+        };
+        Ok(fault.is_some())
     })?)
 }
 
@@ -290,7 +285,7 @@ fn enter(
         return Ok(0);
     }
     for (content_id, extents) in contents {
-        adopt::record_extents(change, content_id, extents, settled)?;
+        record_extents(change, content_id, extents, settled)?;
     }
     Ok(head.adopt(change, Precedence::Incumbent, settled)?.objects)
 }

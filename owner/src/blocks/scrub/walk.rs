@@ -9,12 +9,9 @@ use keyroll_proto::{
 };
 
 use crate::{
-    blocks::Retry,
+    blocks::{Blocks, Retry, error::Result},
     catalog::BlockRecord,
-    jobs::{
-        context::Jobs,
-        error::{JobError, Result},
-    },
+    host::HostError,
 };
 
 /// A bucket limits the requests to each narrow range of names, so a large store is cut into this
@@ -30,7 +27,7 @@ struct Stripe {
 
 /// One pass over the catalog's blocks.
 pub struct Walk<'a> {
-    jobs: &'a Jobs,
+    blocks: &'a Blocks,
     stripes: VecDeque<Stripe>,
     done: u64,
     total: u64,
@@ -44,8 +41,8 @@ fn last_name(kind: BlockKind, first_byte: u8) -> BlockName {
 }
 
 impl<'a> Walk<'a> {
-    pub fn start(jobs: &'a Jobs) -> Result<Self> {
-        let total = jobs.catalog.read(|view| view.totals())?.blocks;
+    pub fn start(blocks: &'a Blocks) -> Result<Self> {
+        let total = blocks.catalog.read(|view| view.totals())?.blocks;
         let mut ends = vec![last_name(BlockKind::Data, u8::MAX)];
         if total > LARGE_STORE_BLOCKS {
             let width = u8::MAX / STRIPES + 1;
@@ -58,7 +55,7 @@ impl<'a> Walk<'a> {
             end,
         });
         Ok(Self {
-            jobs,
+            blocks,
             stripes: stripes.collect(),
             done: 0,
             total,
@@ -68,7 +65,7 @@ impl<'a> Walk<'a> {
     /// Up to `len` neighbouring blocks, and at least one.
     pub fn next(&mut self, len: usize) -> Result<Option<Vec<BlockRecord>>> {
         while let Some(Stripe { last, end }) = self.stripes.pop_front() {
-            let mut page = self.jobs.catalog.read(|view| view.blocks(last, len))?;
+            let mut page = self.blocks.list(last, len)?;
             page.retain(|record| record.block.name <= end);
             let Some(last) = page.last().map(|record| record.block.name) else {
                 continue;
@@ -91,15 +88,15 @@ impl<'a> Walk<'a> {
 
 /// One pass over the host's own list, heads first. It waits for a host that is away.
 pub struct Listing<'a> {
-    jobs: &'a Jobs,
+    blocks: &'a Blocks,
     last: Option<BlockName>,
     unknown: u64,
 }
 
 impl<'a> Listing<'a> {
-    pub fn start(jobs: &'a Jobs) -> Self {
+    pub fn start(blocks: &'a Blocks) -> Self {
         Self {
-            jobs,
+            blocks,
             last: None,
             unknown: 0,
         }
@@ -107,18 +104,15 @@ impl<'a> Listing<'a> {
 
     /// The blocks in the next page that the catalog does not know, or `None` past the last of `kind`.
     pub async fn next_unknown(&mut self, kind: BlockKind) -> Result<Option<Vec<BlockState>>> {
-        let (jobs, last) = (self.jobs, self.last);
-        let mut page = jobs
-            .call(Retry::UntilTimeout, || {
-                jobs.host().list(last, MAX_BLOCKS_PER_CALL)
-            })
-            .await?;
+        let (link, last) = (&self.blocks.link, self.last);
+        let list = || link.host().list(last, MAX_BLOCKS_PER_CALL);
+        let mut page = link.retrying(Retry::UntilTimeout, list).await?;
         page.retain(|state| state.name.kind <= kind);
         let Some(end) = page.last() else {
             return Ok(None);
         };
         self.last = Some(end.name);
-        let unknown = jobs.catalog.read(|view| {
+        let unknown = self.blocks.catalog.read(|view| {
             let mut unknown = Vec::new();
             for state in page {
                 if !view.knows(state.name)? {
@@ -135,9 +129,26 @@ impl<'a> Listing<'a> {
         self.unknown += count as u64;
         match self.unknown <= MAX_UNCLAIMED_BLOCKS {
             true => Ok(()),
-            false => Err(JobError::host_fault(format!(
+            false => Err(HostError::Fault(format!(
                 "it lists over {MAX_UNCLAIMED_BLOCKS} blocks that belong to no object"
-            ))),
+            ))
+            .into()),
         }
+    }
+}
+
+impl Blocks {
+    /// Up to `limit` of the catalog's blocks after `last`, in the order of their names.
+    pub fn list(&self, last: Option<BlockName>, limit: usize) -> Result<Vec<BlockRecord>> {
+        Ok(self.catalog.read(|view| view.blocks(last, limit))?)
+    }
+
+    /// Deletes blocks that an admin has given up from the host. One that the catalog knows is kept.
+    pub async fn purge_unknown(&self, names: Vec<BlockName>) -> Result<()> {
+        let noted = self
+            .catalog
+            .write(move |change| change.purge_unknown(&names));
+        noted.await?;
+        self.collector.settle().await
     }
 }
