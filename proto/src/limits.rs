@@ -58,6 +58,8 @@ pub const MAX_JSON_REQUEST_LEN: usize = 64 * KIB;
 pub const MAX_HEADER_LEN: usize = 32 * KIB;
 /// Objects in one page of a listing, and the default.
 pub const MAX_PAGE_LEN: usize = 1000;
+/// Bytes of JSON after which a page of a listing ends, even if it has fewer objects.
+pub const MAX_PAGE_BYTES: usize = 4 * MIB;
 /// Objects in one batch.
 pub const MAX_BATCH_OBJECTS: usize = 1024;
 /// Bytes in a batch's request, and in the contents of its reply.
@@ -77,8 +79,12 @@ pub const MAX_HISTORY_LEN: usize = 5000;
 
 /// Open connections on one listener.
 pub const MAX_CONNECTIONS: usize = 512;
-/// Time for which a connection may keep a full listener waiting before it can be evicted.
+/// Time for which a client may keep a daemon waiting while others need its connection or its memory.
 pub const EVICTION_GRACE: Duration = Duration::from_secs(1);
+/// Bytes that a request must move in each [`EVICTION_GRACE`] to be safe from eviction.
+pub const STEADY_PACE_LEN: usize = 256 * KIB;
+/// Time for which a request waits for memory for its body or its reply, before it gets a 503.
+pub const MEMORY_TIMEOUT: Duration = Duration::from_secs(20);
 /// Time for which newcomers queue at a listener that is full of requests, before they get a 503.
 pub const QUEUE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Time to finish a TLS handshake, and to send a request's headers once it has begun.

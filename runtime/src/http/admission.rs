@@ -8,8 +8,9 @@
 //!   their machine is overloaded, so this happens early only if the listener is jammed: hardly any
 //!   of its connections are getting anywhere.
 //!
-//! A connection with a request in flight is never evicted. If those fill the listener and the
-//! queue has stood for a while, newcomers are told that the daemon is busy.
+//! If requests in flight fill the listener, the slowest client among them is cut off, as
+//! [`super::pace`] decides. If none is slow and the queue has stood for a while, newcomers are told
+//! that the daemon is busy.
 
 use std::{
     sync::{Arc, Weak},
@@ -20,6 +21,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     Limits,
+    pace::{Holder, slowest_first},
     slots::{Slot, Traffic},
 };
 
@@ -116,7 +118,7 @@ impl Slots {
     fn take(&mut self) -> Option<Arc<Slot>> {
         self.taken.retain(|slot| slot.strong_count() > 0);
         if self.taken.len() >= self.capacity {
-            self.evict_one()?;
+            self.evict_one().or_else(|| self.cut_one())?;
         }
         let slot = Arc::new(Slot::new(self.traffic.clone()));
         self.taken.push(Arc::downgrade(&slot));
@@ -148,6 +150,30 @@ impl Slots {
             is_due.then_some((since, index, slot))
         });
         let (_, index, slot) = evictable.min_by_key(|(since, ..)| *since)?;
+        slot.evicted.cancel();
+        self.taken.swap_remove(index);
+        Some(())
+    }
+
+    /// Evicts the slowest request, unless enough idle connections are about to give way.
+    fn cut_one(&mut self) -> Option<()> {
+        if !self.are_mostly_at_work() {
+            return None;
+        }
+        let slots = self.taken.iter().enumerate();
+        let mut at_work: Vec<_> = slots
+            .filter_map(|(index, slot)| Some((index, slot.upgrade()?)))
+            .filter(|(_, slot)| slot.idle_since().is_none())
+            .collect();
+        at_work.sort_by_cached_key(|(_, slot)| slot.requested());
+        let holders = at_work.into_iter().map(|(index, slot)| Holder {
+            amount: 1,
+            slow_rate: slot.rate_if_slow(self.grace),
+            id: (index, slot),
+        });
+        let (index, slot) = slowest_first(holders, self.capacity).into_iter().next()?.id;
+        tracing::info!("cutting off a slow client: others need its connection");
+        slot.cut.cancel();
         slot.evicted.cancel();
         self.taken.swap_remove(index);
         Some(())

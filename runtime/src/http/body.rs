@@ -1,5 +1,7 @@
 //! Reads request bodies within limits of size and time, and streams those of replies.
 
+use std::{error::Error, iter::successors};
+
 use axum::{
     BoxError,
     body::{Body, HttpBody},
@@ -13,11 +15,33 @@ use keyroll_proto::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::ApiError;
+use super::{ApiError, paced::CutOff};
+
+/// When to give up on a body that is read whole. It may take any time, but a mere trickle does not
+/// count as progress, since it holds memory.
+pub struct ProgressDeadline {
+    at: Instant,
+    len_at_progress: usize,
+}
+
+impl ProgressDeadline {
+    pub fn start() -> Self {
+        Self {
+            at: Instant::now() + IDLE_TIMEOUT,
+            len_at_progress: 0,
+        }
+    }
+
+    /// The time by which more must arrive, now that `len` bytes have.
+    pub fn after(&mut self, len: usize) -> Instant {
+        if len - self.len_at_progress >= MIN_PROGRESS_LEN {
+            (self.at, self.len_at_progress) = (Instant::now() + IDLE_TIMEOUT, len);
+        }
+        self.at
+    }
+}
 
 /// The whole body. One that announces more than `max_len` bytes is refused unread.
-///
-/// It may take any time, but a mere trickle does not count as progress, since it holds memory.
 pub async fn read_body(mut body: Body, max_len: usize) -> Result<Bytes, ApiError> {
     let too_large = || {
         let detail = format!("this request's body may have at most {max_len} bytes");
@@ -28,15 +52,12 @@ pub async fn read_body(mut body: Body, max_len: usize) -> Result<Bytes, ApiError
         return Err(too_large());
     }
     let mut bytes = Vec::with_capacity(announced);
-    let (mut deadline, mut len_at_progress) = (Instant::now() + IDLE_TIMEOUT, 0);
-    while let Some(chunk) = chunk_before(deadline, &mut body).await? {
+    let mut deadline = ProgressDeadline::start();
+    while let Some(chunk) = chunk_before(deadline.after(bytes.len()), &mut body).await? {
         if chunk.len() > max_len - bytes.len() {
             return Err(too_large());
         }
         bytes.extend_from_slice(&chunk);
-        if bytes.len() - len_at_progress >= MIN_PROGRESS_LEN {
-            (deadline, len_at_progress) = (Instant::now() + IDLE_TIMEOUT, bytes.len());
-        }
     }
     Ok(bytes.into())
 }
@@ -53,17 +74,22 @@ async fn chunk_before(deadline: Instant, body: &mut Body) -> Result<Option<Bytes
             let detail = format!("the upload made no progress for {seconds} s: send it again");
             return Err(ApiError::new(Code::Timeout, detail));
         };
-        let cut = |_| {
-            let detail = "the upload broke off before its end: send it again";
-            ApiError::new(Code::BadRequest, detail)
-        };
-        let Some(frame) = frame.transpose().map_err(cut)? else {
+        let Some(frame) = frame.transpose().map_err(broken)? else {
             return Ok(None);
         };
         if let Some(chunk) = frame.into_data().ok().filter(|chunk| !chunk.is_empty()) {
             return Ok(Some(chunk));
         }
     }
+}
+
+fn broken(error: axum::Error) -> ApiError {
+    let mut causes = successors(error.source(), |&cause| cause.source());
+    if causes.any(|cause| cause.is::<CutOff>()) {
+        return ApiError::new(Code::Busy, CutOff);
+    }
+    let detail = "the upload broke off before its end: send it again";
+    ApiError::new(Code::BadRequest, detail)
 }
 
 /// A body that an error cuts short, but only after the headers and the chunks before it.

@@ -77,6 +77,8 @@ enum End {
     /// It was idle when it was evicted, or when the server stopped.
     ToldToClose,
     TimedOut,
+    /// It was cut off, and does not take the rest of its response.
+    Cut,
 }
 
 impl Connection {
@@ -131,6 +133,7 @@ impl Connection {
         let problem = match self.serve_requests(watched, peer).await {
             End::Closed(Err(error)) if held_back => unparsable(&error),
             End::Closed(Err(error)) => return tracing::debug!(%error, "a connection broke off"),
+            End::Cut => return,
             _ if self.slot.owes_response() => return,
             // The client may be sending a request just now, and takes this for its response.
             End::ToldToClose if self.slot.evicted.is_cancelled() => app::busy(),
@@ -167,6 +170,7 @@ impl Connection {
                 .serve_connection(TokioIo::new(stream), service)
         );
         let mut told_to_close = pin!(self.told_to_close());
+        let mut cut = pin!(slot.cut.cancelled());
         let mut closing = false;
         let mut timer = pin!(sleep(self.limits.idle_timeout));
         // The slot's state moves only while `http` is polled, so it is read after each poll. A
@@ -175,7 +179,11 @@ impl Connection {
             if let Poll::Ready(result) = http.as_mut().poll(cx) {
                 return Poll::Ready(End::Closed(result));
             }
-            let newly_told = !closing && told_to_close.as_mut().poll(cx).is_ready();
+            let is_cut = cut.as_mut().poll(cx).is_ready();
+            if is_cut && slot.is_blocked() {
+                return Poll::Ready(End::Cut);
+            }
+            let newly_told = !closing && (is_cut || told_to_close.as_mut().poll(cx).is_ready());
             closing |= newly_told;
             if closing && slot.idle_since().is_some() {
                 return Poll::Ready(End::ToldToClose);
@@ -198,7 +206,7 @@ impl Connection {
     /// Closing a socket with unread bytes resets it, which can destroy the alert or the response
     /// that explains a refusal. So what the peer still sends is discarded first, for a bounded time.
     async fn linger(&self, mut socket: impl AsyncRead + AsyncWrite + Unpin) {
-        self.slot.note_write(false);
+        self.slot.note_write(false, 0);
         let discard = async {
             let _ = socket.shutdown().await;
             let mut discarded = vec![0; 8 << 10];

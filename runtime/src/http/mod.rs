@@ -3,8 +3,11 @@
 mod admission;
 mod app;
 mod body;
+mod budget;
 mod connection;
 mod listen;
+mod pace;
+mod paced;
 mod problem;
 mod request;
 mod slots;
@@ -15,7 +18,8 @@ mod watched;
 use std::{net::SocketAddr, time::Duration};
 
 pub use app::{App, RefusalFormat};
-pub use body::{next_chunk, read_body, streamed};
+pub use body::{ProgressDeadline, next_chunk, read_body, streamed};
+pub use budget::{Account, Budget, FREE_LEN};
 use keyroll_proto::{ids::Pin, limits};
 pub use listen::{bind, bind_local, serve_local, serve_plain, serve_tls};
 pub use problem::ApiError;

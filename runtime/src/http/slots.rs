@@ -12,12 +12,12 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use super::Limits;
+use super::{Limits, pace::Pace};
 
 /// A listener whose connections take fewer steps than this in one grace period is jammed.
 const MIN_STEPS: usize = 16;
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -79,13 +79,30 @@ struct Activity {
     blocked_since: Option<Instant>,
     /// A request has reached the application, and its response is not yet flushed in full.
     owes_response: bool,
+    /// When the latest request came.
+    requested: Instant,
+    /// A handler is waiting for more of its request's body.
+    awaits_body: bool,
+    pace: Pace,
+}
+
+impl Activity {
+    fn note_transfer(&mut self, len: usize) {
+        let is_waiting = self.awaits_body || self.blocked_since.is_some();
+        self.pace.set_waiting(is_waiting, Instant::now());
+        self.pace.note_moved(len);
+    }
 }
 
 /// One connection's place. It stays taken while a handler runs, even if the client has left.
 pub(super) struct Slot {
     activity: Mutex<Activity>,
     traffic: Arc<Traffic>,
+    /// The slot has gone to a newcomer.
     pub evicted: CancellationToken,
+    /// The request in flight is too slow to keep what it holds. Its body fails, and its response is
+    /// sent only as far as the client takes it at once.
+    pub cut: CancellationToken,
 }
 
 impl Slot {
@@ -96,9 +113,13 @@ impl Slot {
                 phase: Phase::Idle { since },
                 blocked_since: None,
                 owes_response: false,
+                requested: since,
+                awaits_body: false,
+                pace: Pace::default(),
             }),
             traffic,
             evicted: CancellationToken::new(),
+            cut: CancellationToken::new(),
         }
     }
 
@@ -132,10 +153,37 @@ impl Slot {
         }
     }
 
-    pub fn note_write(&self, blocked: bool) {
+    pub fn note_write(&self, blocked: bool, len: usize) {
         let mut activity = self.activity();
         let earlier = activity.blocked_since;
         activity.blocked_since = blocked.then(|| earlier.unwrap_or_else(Instant::now));
+        activity.note_transfer(len);
+    }
+
+    pub fn note_body(&self, is_awaited: bool, len: usize) {
+        let mut activity = self.activity();
+        activity.awaits_body = is_awaited;
+        activity.note_transfer(len);
+    }
+
+    /// A request and its response are judged apart, unless an earlier response is still unread.
+    fn restart_pace(&self) {
+        let mut activity = self.activity();
+        if activity.blocked_since.is_none() {
+            activity.pace.restart();
+        }
+    }
+
+    pub fn rate_if_slow(&self, grace: Duration) -> Option<u64> {
+        self.activity().pace.rate_if_slow(grace, Instant::now())
+    }
+
+    pub fn requested(&self) -> Instant {
+        self.activity().requested
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.activity().blocked_since.is_some()
     }
 
     pub fn note_flushed(&self) {
@@ -145,7 +193,9 @@ impl Slot {
 
     pub fn begin_request(self: &Arc<Self>) -> InFlight {
         self.traffic.note_step();
+        self.restart_pace();
         let mut activity = self.activity();
+        activity.requested = Instant::now();
         (activity.phase, activity.owes_response) = (Phase::InFlight, true);
         InFlight(self.clone())
     }
@@ -190,10 +240,18 @@ impl Drop for Slot {
     }
 }
 
-/// Keeps a connection from being evicted or timed out as idle.
+/// Keeps a connection from counting as idle.
 pub(super) struct InFlight(Arc<Slot>);
 
 impl InFlight {
+    pub fn slot(&self) -> &Arc<Slot> {
+        &self.0
+    }
+
+    pub fn begin_response(&self) {
+        self.0.restart_pace();
+    }
+
     /// Whether a newcomer is waiting for a slot.
     pub fn is_slot_wanted(&self) -> bool {
         self.0.traffic.crowded.load(Relaxed)

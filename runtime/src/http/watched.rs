@@ -23,7 +23,7 @@ pub(super) struct Watched<'a, S> {
 impl<S: Unpin> Watched<'_, S> {
     fn write_with<T>(&mut self, write: impl FnOnce(Pin<&mut S>) -> Poll<T>) -> Poll<T> {
         let poll = write(Pin::new(&mut self.stream));
-        self.slot.note_write(poll.is_pending());
+        self.slot.note_write(poll.is_pending(), 0);
         poll
     }
 }
@@ -66,7 +66,13 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<'_, S> {
             *self.held_back = true;
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
-        self.write_with(|stream| stream.poll_write_vectored(cx, slices))
+        let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        let len = match poll {
+            Poll::Ready(Ok(len)) => len,
+            _ => 0,
+        };
+        self.slot.note_write(poll.is_pending(), len);
+        poll
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -45,7 +45,7 @@ async fn connections_that_jam_the_listener_give_way_and_are_told_so_if_they_can_
 }
 
 #[tokio::test]
-async fn requests_in_flight_are_never_evicted_and_a_newcomer_gets_a_503() {
+async fn requests_at_work_are_never_evicted_and_a_newcomer_gets_a_503() {
     let server = Fixture::start(Limits {
         eviction_grace: SHORT,
         queue_timeout: 3 * SHORT,

@@ -4,6 +4,7 @@
 
 mod load;
 mod refusals;
+mod stalls;
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -92,6 +93,7 @@ fn app(gate: &Arc<Gate>) -> Router {
         .route("/panic", get(async || -> () { panic!("on purpose") }))
         .route("/json", post(async |Json(_): Json<u8>| ()))
         .route("/echo", post(async |body: Body| read_body(body, 10).await))
+        .merge(stalls::routes())
         .layer(Extension(gate.clone()))
 }
 
