@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     api::{
-        CertificateError, OwnCertificate, Presented, native,
+        Budgets, CertificateError, OwnCertificate, Presented, native,
         s3::{self, S3Options, S3Port},
     },
     audit::{AuditLog, Event, Origin},
@@ -196,12 +196,13 @@ impl Owner {
             .record(Origin::owner(), Event::Started { version, epoch })
             .await;
         let (config, s3_config) = (certificate.subscribe(), certificate.subscribe());
-        let requests = Requests::default();
+        let (requests, budgets) = (Requests::default(), Budgets::default());
         let s3_api = s3::S3Api::new(
             jobs.objects().clone(),
             jobs.keyring().clone(),
             audit.clone(),
             requests.clone(),
+            budgets.clone(),
         );
         let (app, monitor) = native::routers(native::Parts {
             dir: dir.clone(),
@@ -210,6 +211,7 @@ impl Owner {
             certificate: certificate.clone(),
             schedule,
             requests,
+            budgets,
             stop: stop.clone(),
         });
         let background = tokio::spawn({

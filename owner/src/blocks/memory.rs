@@ -10,7 +10,7 @@ use std::{
 
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep},
 };
 
 const BLOCKS: usize = 48;
@@ -18,6 +18,9 @@ const BLOCKS: usize = 48;
 const LOANS: usize = 8;
 /// How long a transfer may keep its room for a client while others wait for room.
 const PATIENCE: Duration = Duration::from_millis(500);
+/// The patience shrinks with a long queue, so that all in it get room within about this time.
+const QUEUE_TIME: Duration = Duration::from_secs(1);
+const RECHECK_PAUSE: Duration = Duration::from_millis(50);
 
 /// Room for one block, as plaintext and as ciphertext.
 pub type Room = OwnedSemaphorePermit;
@@ -71,9 +74,13 @@ impl Memory {
 
     /// Resolves when room that has been held `since` should be given up.
     pub async fn wanted_back(&self, since: Instant) {
-        sleep_until(since + PATIENCE).await;
-        while self.waiting.load(Ordering::Relaxed) == 0 {
-            sleep(PATIENCE / 2).await;
+        // It looks before it sleeps, since each byte of a trickle makes its caller start again.
+        loop {
+            let rounds = self.waiting.load(Ordering::Relaxed).div_ceil(BLOCKS) as u32;
+            if rounds > 0 && since.elapsed() >= PATIENCE.min(QUEUE_TIME / rounds) {
+                return;
+            }
+            sleep(RECHECK_PAUSE).await;
         }
     }
 }

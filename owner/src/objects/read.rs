@@ -21,7 +21,7 @@ use crate::{
 /// What hides a near host's time to read a block.
 const BLOCKS_AHEAD: usize = 6;
 /// Unless a block is lent, chunks are copies, so that a slow client keeps only this much alive.
-const CHUNK_LEN: usize = 128 << 10;
+const CHUNK_LEN: usize = 32 << 10;
 
 type Chunks = mpsc::Sender<Result<Bytes>>;
 
@@ -82,6 +82,15 @@ impl Reader {
 
     pub fn object(&self) -> &Object {
         &self.object
+    }
+
+    /// The bytes that [`Self::stream`] holds until its client has taken them. An object with data
+    /// blocks gives those up by itself when others need the room.
+    pub fn held_len(&self) -> usize {
+        match self.object.blocks {
+            0 => self.object.size as usize,
+            _ => 0,
+        }
     }
 
     /// The parts that it was uploaded in. There are none if it came whole, or if it was repaired

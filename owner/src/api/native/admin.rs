@@ -10,7 +10,7 @@ use axum::{
     response::IntoResponse,
 };
 use keyroll_proto::{
-    limits::MAX_LONG_POLL,
+    limits::{MAX_LONG_POLL, MAX_PAGE_BYTES},
     owner_api::{
         KitDraft, PassphraseChange, ROTATIONS, Role, RotationRecord, RotationReport,
         RotationRequest, RotationTicket,
@@ -84,6 +84,7 @@ pub async fn follow_rotation(
 }
 
 pub async fn history(caller: Caller) -> Result<Json<Vec<RotationRecord>>> {
+    caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
     Ok(Json(
         caller
             .jobs(Role::Admin)?

@@ -8,7 +8,7 @@ use axum::{
 };
 use keyroll_proto::{limits::MAX_FAILED_LOGINS, owner_api::Role, problem::Code};
 use keyroll_runtime::{
-    http::{Peer, RequestId},
+    http::{Account, Budget, Peer, RequestId},
     text::printable,
 };
 
@@ -30,6 +30,7 @@ pub struct Caller {
     /// `None` on the Unix socket.
     token: Option<Grant>,
     origin: Origin,
+    account: Option<Account>,
 }
 
 fn bearer(parts: &Parts) -> Option<&str> {
@@ -66,6 +67,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
                 return Ok(Self {
                     api: api.clone(),
                     token: None,
+                    account: parts.extensions.get().cloned(),
                     origin: origin(parts, api),
                 });
             }
@@ -84,6 +86,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
                 return Ok(Self {
                     api: api.clone(),
                     token: Some(record.grant.clone()),
+                    account: parts.extensions.get().cloned(),
                     origin: origin(parts, api),
                 });
             }
@@ -145,6 +148,24 @@ impl Caller {
 
     pub fn jobs(&self, needed: Role) -> Result<&Arc<Jobs>> {
         Ok(&self.api(needed)?.jobs)
+    }
+
+    /// Waits for memory for a body that is read whole. It is kept until the reply has been sent.
+    pub async fn reserve_body(&self, needed: Role, len: usize) -> Result<()> {
+        self.reserve(&self.api(needed)?.budgets.bodies, len).await
+    }
+
+    /// The same for a reply that is made whole.
+    pub async fn reserve_reply(&self, needed: Role, len: usize) -> Result<()> {
+        self.reserve(&self.api(needed)?.budgets.replies, len).await
+    }
+
+    async fn reserve(&self, budget: &Budget, len: usize) -> Result<()> {
+        let account = self.account.as_ref();
+        let account =
+            account.ok_or_else(|| Refusal::new(Code::Internal, "the request has no account"))?;
+        account.reserve(budget, &self.label(), len).await?;
+        self.check_in_force()
     }
 
     /// For the objects whose names start with `name`.

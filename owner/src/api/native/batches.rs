@@ -1,7 +1,5 @@
 //! The routes that put, get and delete many small objects in one request.
 
-use std::{sync::Arc, time::Duration};
-
 use axum::{
     Json,
     body::{Body, HttpBody},
@@ -16,8 +14,7 @@ use keyroll_proto::{
     owner_api::Role,
     problem::Code,
 };
-use keyroll_runtime::http::read_body;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use keyroll_runtime::http::{FREE_LEN, read_body};
 
 use super::{
     auth::Caller,
@@ -28,64 +25,18 @@ use crate::{
     records::{Attributes, Digests},
 };
 
-/// Bytes that all batches together may hold. Each is copied a few times on its way.
-const ROOM: usize = 6 * MAX_BATCH_LEN;
-const ROOM_PATIENCE: Duration = Duration::from_secs(20);
+/// Bytes for the heads in the reply to a get. An object whose head does not fit is got alone.
+const HEADS_LEN: usize = 2 << 20;
 const READS_IN_FLIGHT: usize = 8;
 
-/// Bounds the memory of batches. They wait for room in the order of their arrival.
-pub struct Room(Arc<Semaphore>);
-
-impl Default for Room {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(ROOM)))
-    }
+fn announced_len(body: &Body) -> usize {
+    let most = MAX_BATCH_LEN as u64;
+    body.size_hint().exact().unwrap_or(most).min(most) as usize
 }
 
-impl Room {
-    async fn take(&self, len: usize) -> Result<OwnedSemaphorePermit> {
-        let room = self
-            .0
-            .clone()
-            .acquire_many_owned(len.min(MAX_BATCH_LEN) as u32);
-        let busy = || {
-            Refusal::new(
-                Code::Busy,
-                "the owner is busy with other batches: try again shortly",
-            )
-        };
-        tokio::time::timeout(ROOM_PATIENCE, room)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .ok_or_else(busy)
-    }
-}
-
-/// A reply that keeps its room until the connection has sent it.
-struct Reply(
-    Vec<u8>,
-    #[expect(dead_code, reason = "it is given back on drop")] OwnedSemaphorePermit,
-);
-
-impl AsRef<[u8]> for Reply {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-pub(super) async fn receive(
-    caller: &Caller,
-    role: Role,
-    body: Body,
-) -> Result<(Bytes, OwnedSemaphorePermit)> {
-    let len = body.size_hint().exact().and_then(|len| len.try_into().ok());
-    let room = caller
-        .api(role)?
-        .batch_room
-        .take(len.unwrap_or(MAX_BATCH_LEN))
-        .await?;
-    Ok((read_body(body, MAX_BATCH_LEN).await?, room))
+pub(super) async fn receive(caller: &Caller, role: Role, body: Body) -> Result<Bytes> {
+    caller.reserve_body(role, announced_len(&body)).await?;
+    Ok(read_body(body, MAX_BATCH_LEN).await?)
 }
 
 /// Applies the requests that were admitted, and gives each of all its result.
@@ -113,7 +64,7 @@ async fn apply<T, F: Future<Output = Vec<Result<Outcome, ObjectError>>>>(
 }
 
 pub async fn put(caller: Caller, body: Body) -> Result<Json<Results>> {
-    let (body, _room) = receive(&caller, Role::Write, body).await?;
+    let body = receive(&caller, Role::Write, body).await?;
     let objects = caller.objects_for(Role::Write, caller.prefix())?;
     let condition = caller.while_in_force(|_| Ok(()));
     let admit = |(head, content): (PutHead, Bytes)| {
@@ -137,7 +88,7 @@ pub async fn put(caller: Caller, body: Body) -> Result<Json<Results>> {
 }
 
 pub async fn delete(caller: Caller, body: Body) -> Result<Json<Results>> {
-    let (body, _room) = receive(&caller, Role::Write, body).await?;
+    let body = receive(&caller, Role::Write, body).await?;
     let objects = caller.objects_for(Role::Write, caller.prefix())?;
     let admit = |Deletion { name, etag }| -> Result<(String, Condition)> {
         caller.check_reach(&name)?;
@@ -164,24 +115,31 @@ pub async fn delete(caller: Caller, body: Body) -> Result<Json<Results>> {
 }
 
 pub async fn get(caller: Caller, body: Body) -> Result<impl IntoResponse> {
-    let names = batch::decode_get(&receive(&caller, Role::Read, body).await?.0)?;
-    let mut room = caller
-        .api(Role::Read)?
-        .batch_room
-        .take(MAX_BATCH_LEN)
-        .await?;
+    // A request that holds memory must not wait for more, so a long one reserves for its reply now.
+    let most = MAX_BATCH_LEN + HEADS_LEN;
+    if announced_len(&body) > FREE_LEN {
+        caller.reserve_body(Role::Read, most).await?;
+    }
     let objects = caller.objects_for(Role::Read, caller.prefix())?;
-    let mut left = MAX_BATCH_LEN as u64;
+    let names = batch::decode_get(&read_body(body, MAX_BATCH_LEN).await?)?;
+    let wanted = most.min(names.len() * MAX_BATCHED_OBJECT_LEN);
+    caller.reserve_body(Role::Read, wanted).await?;
+    let (mut contents_len, mut heads_len) = (0, 0);
     let open = |name: &String| {
         caller.check_reach(name)?;
         let reader = objects.open(name)?;
-        let size = reader.object().size;
-        let fits = size <= left.min(MAX_BATCHED_OBJECT_LEN as u64);
-        left -= if fits { size } else { 0 };
-        Ok(fits.then_some(reader))
+        let (size, head_len) = (reader.object().size, head_len(reader.object()));
+        let left = (MAX_BATCH_LEN - contents_len).min(MAX_BATCHED_OBJECT_LEN);
+        if size > left as u64 || heads_len + head_len > HEADS_LEN {
+            return Ok(None);
+        }
+        (contents_len, heads_len) = (contents_len + size as usize, heads_len + head_len);
+        Ok(Some(reader))
     };
     let answers: Vec<_> = names.iter().map(open).map(answer).collect();
-    let mut reply = Vec::with_capacity(MAX_BATCH_LEN - left as usize + 512 * names.len());
+    let len = contents_len + heads_len;
+    caller.reserve_body(Role::Read, len).await?;
+    let mut reply = Vec::with_capacity(len);
     let mut answers = stream::iter(answers).buffered(READS_IN_FLIGHT);
     while let Some(answer) = answers.next().await {
         let (head, content) = match answer {
@@ -193,11 +151,14 @@ pub async fn get(caller: Caller, body: Body) -> Result<impl IntoResponse> {
         batch::append_frame(&mut reply, &head, &content);
     }
     caller.check_in_force()?;
-    drop(room.split(MAX_BATCH_LEN.saturating_sub(reply.len())));
-    Ok((
-        [(CONTENT_TYPE, batch::CONTENT_TYPE)],
-        Bytes::from_owner(Reply(reply, room)),
-    ))
+    Ok(([(CONTENT_TYPE, batch::CONTENT_TYPE)], reply))
+}
+
+/// The length of the head of an object's frame.
+fn head_len(object: &Object) -> usize {
+    let mut frame = Vec::new();
+    batch::append_frame(&mut frame, &GetHead::Object(object.clone().into()), &[]);
+    frame.len()
 }
 
 async fn answer(reader: Result<Option<Reader>>) -> Result<(GetHead, Bytes)> {

@@ -35,7 +35,7 @@ use self::{
     observe::{Observer, observe},
     openapi::{Access, Operation, Schemas},
 };
-use super::{FailedLogins, Presented};
+use super::{Budgets, FailedLogins, Presented};
 use crate::{
     audit::AuditLog,
     jobs::{Jobs, schedule::Schedule},
@@ -49,6 +49,7 @@ pub struct Parts {
     pub certificate: Arc<Presented>,
     pub schedule: Schedule,
     pub requests: Requests,
+    pub budgets: Budgets,
     pub stop: CancellationToken,
 }
 
@@ -61,7 +62,7 @@ struct Api {
     requests: Requests,
     stop: CancellationToken,
     failed_logins: FailedLogins,
-    batch_room: batches::Room,
+    budgets: Budgets,
     /// The OpenAPI document.
     document: Bytes,
 }
@@ -75,6 +76,7 @@ pub fn routers(parts: Parts) -> (Router, Router) {
         certificate,
         schedule,
         requests,
+        budgets,
         stop,
     } = parts;
     let mut schemas = Schemas::default();
@@ -88,7 +90,7 @@ pub fn routers(parts: Parts) -> (Router, Router) {
         requests,
         stop,
         failed_logins: FailedLogins::default(),
-        batch_room: batches::Room::default(),
+        budgets,
         document: format!("{:#}\n", openapi::document(&operations, schemas)).into(),
     });
     (

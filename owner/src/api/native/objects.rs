@@ -11,7 +11,7 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_proto::{
-    limits::{MAX_OBJECT_LEN, MAX_PAGE_LEN},
+    limits::{MAX_OBJECT_LEN, MAX_PAGE_BYTES, MAX_PAGE_LEN},
     owner_api::{ObjectInfo, Page, Role},
     problem::Code,
 };
@@ -26,7 +26,10 @@ use super::{
     query,
     range::{self, Selection},
 };
-use crate::objects::{Listed, ObjectError, Put};
+use crate::{
+    api::listing,
+    objects::{Listed, ObjectError, Put},
+};
 
 /// Each further attempt means that the name was overwritten during the one before.
 const READ_ATTEMPTS: u32 = 16;
@@ -138,6 +141,7 @@ async fn read(
         Method::HEAD => Body::empty(),
         // An error in mid-body cuts the connection short of the announced length.
         _ => {
+            caller.reserve_reply(Role::Read, reader.held_len()).await?;
             let caller = caller.clone();
             let chunks = match reader.stream(range).await {
                 Err(ObjectError::Replaced) => return Ok(None),
@@ -176,15 +180,24 @@ pub async fn list(caller: Caller, uri: Uri) -> Result<Json<Page>> {
             "the parameter limit must be {expected}"
         )));
     }
-    let mut lines = objects.list(&prefix, "", after.as_deref(), limit + 1)?;
-    let next = (lines.len() > limit).then(|| lines[limit - 1].name().to_owned());
-    lines.truncate(limit);
-    let info = |line| match line {
-        Listed::Object(_, object) => Some(ObjectInfo::from(object)),
-        Listed::Prefix(_) => None,
-    };
+    caller
+        .reserve_reply(Role::Read, listing::page_bytes(limit))
+        .await?;
+    let (mut listed, mut next, mut len) = (Vec::<ObjectInfo>::new(), None, 0);
+    for line in listing::lines(objects, &prefix, "", after, limit + 1) {
+        let Listed::Object(_, object) = line? else {
+            continue;
+        };
+        if listed.len() == limit || len >= MAX_PAGE_BYTES {
+            next = listed.last().map(|last| last.name.clone());
+            break;
+        }
+        let info = ObjectInfo::from(object);
+        len += serde_json::to_vec(&info).map_or(0, |json| json.len());
+        listed.push(info);
+    }
     Ok(Json(Page {
-        objects: lines.into_iter().filter_map(info).collect(),
+        objects: listed,
         next,
     }))
 }

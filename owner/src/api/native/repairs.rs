@@ -6,6 +6,7 @@ use futures_util::{StreamExt, stream};
 use hex::FromHex;
 use keyroll_proto::{
     batch::{self, ObjectResult, Results},
+    limits::MAX_PAGE_BYTES,
     owner_api::{ObjectInfo, Role},
     repair::{DamagePage, MAX_PARTS_LEN, Part, RepairHead},
 };
@@ -25,6 +26,7 @@ use crate::{
 };
 
 pub async fn list(caller: Caller, uri: Uri) -> Result<Json<DamagePage>> {
+    caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
     let jobs = caller.jobs(Role::Admin)?;
     let after = query::text(&uri, "after")?.map(|after| FromHex::from_hex(after).map(Holder));
     let after = (after.transpose())
@@ -44,7 +46,11 @@ pub async fn one(caller: Caller, uri: Uri, mut body: Body) -> Result<Json<Object
         etag: etag.ok_or_else(|| bad_request("give the damaged version's ETag as etag"))?,
     };
     let parts_len = query::value(&uri, "parts_len", "a number of bytes")?;
-    let (parts, first) = take_parts(&mut body, parts_len.unwrap_or(0)).await?;
+    let parts_len = parts_len.unwrap_or(0);
+    caller
+        .reserve_body(Role::Admin, MAX_PARTS_LEN.min(parts_len))
+        .await?;
+    let (parts, first) = take_parts(&mut body, parts_len).await?;
     let rest = stream::try_unfold(body, async |mut body| {
         Ok::<_, Refusal>(next_chunk(&mut body).await?.map(|chunk| (chunk, body)))
     });
@@ -80,7 +86,7 @@ async fn take_parts(body: &mut Body, len: usize) -> Result<(Vec<Part>, Option<By
 }
 
 pub async fn many(caller: Caller, body: Body) -> Result<Json<Results>> {
-    let (body, _room) = batches::receive(&caller, Role::Admin, body).await?;
+    let body = batches::receive(&caller, Role::Admin, body).await?;
     let (jobs, contents) = (caller.jobs(Role::Admin)?, batch::decode_repair(body)?);
     let outcomes =
         repair::repair_all(jobs.objects(), contents, caller.while_in_force(|_| Ok(()))).await;

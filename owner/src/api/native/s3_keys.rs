@@ -7,7 +7,7 @@ use axum::{
     http::{Method, StatusCode},
 };
 use keyroll_proto::{
-    limits::{MAX_NAME_LEN, MAX_S3_KEYS},
+    limits::{MAX_NAME_LEN, MAX_PAGE_BYTES, MAX_S3_KEYS},
     owner_api::Role,
     problem::Code,
     s3_keys::{NewS3Key, S3_KEYS, S3KeyInfo, S3KeyRequest},
@@ -93,6 +93,7 @@ async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewS3Key
 }
 
 async fn list(caller: Caller) -> Result<Json<Vec<S3KeyInfo>>> {
+    caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
     let keyring = caller.jobs(Role::Admin)?.keyring().get();
     Ok(Json(
         keyring

@@ -2,7 +2,7 @@
 
 use axum::{Json, body::Body, extract::Path, http::StatusCode};
 use keyroll_proto::{
-    limits::{MAX_API_TOKENS, MAX_NAME_LEN},
+    limits::{MAX_API_TOKENS, MAX_NAME_LEN, MAX_PAGE_BYTES},
     owner_api::{CredentialInfo, CredentialRequest, NewApiToken, Role},
     problem::Code,
 };
@@ -61,6 +61,7 @@ pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewA
 }
 
 pub async fn list(caller: Caller) -> Result<Json<Vec<CredentialInfo>>> {
+    caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
     Ok(Json(
         caller
             .jobs(Role::Admin)?

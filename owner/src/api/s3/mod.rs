@@ -33,7 +33,6 @@ use keyroll_runtime::{
     http::{App, Peer, RequestId},
     metrics::Requests,
 };
-use tokio::sync::Semaphore;
 
 pub use self::port::{S3Options, S3Port};
 use self::{
@@ -49,7 +48,7 @@ use self::{
         target::{Query, Target},
     },
 };
-use super::FailedLogins;
+use super::{Budgets, FailedLogins};
 use crate::{
     audit::{AuditLog, Event, Origin},
     keys::SharedKeyring,
@@ -57,8 +56,6 @@ use crate::{
 };
 
 const REQUEST_ID: &str = "x-amz-request-id";
-/// Requests that may hold a long XML document in memory at one time.
-const LONG_DOCUMENTS: usize = 4;
 
 pub struct S3Api {
     objects: Arc<Objects>,
@@ -72,7 +69,7 @@ pub struct S3Api {
     takes_signature_v2: bool,
     /// The domain under which a `Host` names a bucket.
     domain: Option<String>,
-    long_documents: Semaphore,
+    budgets: Budgets,
 }
 
 /// What the metrics and the audit log get to know of a request, however far it came.
@@ -87,6 +84,7 @@ impl S3Api {
         keyring: Arc<SharedKeyring>,
         audit: Arc<AuditLog>,
         requests: Requests,
+        budgets: Budgets,
     ) -> Self {
         Self {
             objects,
@@ -98,7 +96,7 @@ impl S3Api {
             ignored: IgnoredNames::default(),
             takes_signature_v2: true,
             domain: None,
-            long_documents: Semaphore::new(LONG_DOCUMENTS),
+            budgets,
         }
     }
 
@@ -222,6 +220,7 @@ async fn answer(
         target,
         query,
         headers: request.headers,
+        account: request.extensions.remove(),
     };
     let mut response = call.perform(operation, Unread { body, chain }).await?;
     if operation.reports_encryption() {

@@ -5,14 +5,18 @@ use percent_encoding::utf8_percent_encode;
 
 use super::{Call, acl::add_owner};
 use crate::{
-    api::s3::wire::{
-        checksum,
-        document::{Document, Xml},
-        error::{ErrorCode::InvalidArgument, Result},
-        headers::{date, quoted_etag},
-        target::{IN_PATH, check_version},
+    api::{
+        listing,
+        s3::wire::{
+            checksum,
+            document::{Document, Xml},
+            error::{ErrorCode::InvalidArgument, Result},
+            headers::{date, quoted_etag},
+            target::{IN_PATH, check_version},
+        },
     },
     objects::{Listed, Object},
+    records::Attributes,
 };
 
 /// How keys are written. XML cannot hold every character, so clients may ask for percent-encoding.
@@ -124,12 +128,16 @@ impl Call {
             self.page_len("max-keys")?,
             self.target.name_of(key),
         );
-        let mut lines = self.objects().list(
-            &self.listed_prefix(),
-            self.delimiter().unwrap_or_default(),
-            Some(&after),
-            limit + 1,
-        )?;
+        let (prefix, delimiter) = (self.listed_prefix(), self.delimiter().unwrap_or_default());
+        let mut lines = Vec::new();
+        for line in listing::lines(self.objects(), &prefix, delimiter, Some(after), limit + 1) {
+            let mut line = line?;
+            // They can be large, and no listing shows them.
+            if let Listed::Object(_, object) = &mut line {
+                object.description.attributes = Attributes::default();
+            }
+            lines.push(line);
+        }
         let is_truncated = limit > 0 && lines.len() > limit;
         lines.truncate(limit);
         Ok(Page {

@@ -14,11 +14,12 @@ mod write;
 use std::sync::Arc;
 
 use axum::{
-    http::{HeaderMap, StatusCode},
+    http::{HeaderMap, StatusCode, header::CONTENT_LENGTH},
     response::{IntoResponse, Response},
 };
-use keyroll_proto::limits::{IDLE_TIMEOUT, MAX_PAGE_LEN, MAX_S3_XML_LEN};
-use tokio::time::timeout;
+use keyroll_proto::limits::{MAX_PAGE_BYTES, MAX_PAGE_LEN, MAX_S3_XML_LEN};
+use keyroll_runtime::http::{Account, Budget, FREE_LEN, ProgressDeadline};
+use tokio::time::timeout_at;
 
 use super::{
     S3Api,
@@ -29,18 +30,17 @@ use super::{
         conditions::Conditions,
         document::Document,
         element::Element,
-        error::{ErrorCode::*, Result},
+        error::{ErrorCode::*, Result, S3Error},
         payload::{Payload, Unread},
         target::{Query, Target},
     },
 };
 use crate::{
+    api::listing::page_bytes,
     audit::Origin,
     objects::{Condition, Object, ObjectError, Objects, Outcome},
 };
 
-/// Bytes of XML that a request may hold without waiting for its turn.
-const SHORT_DOCUMENT_LEN: usize = 32 << 10;
 /// Each further attempt means that the name was overwritten during the one before.
 const READ_ATTEMPTS: u32 = 16;
 
@@ -52,6 +52,7 @@ pub struct Call {
     pub target: Target,
     pub query: Query,
     pub headers: HeaderMap,
+    pub account: Option<Account>,
 }
 
 fn reply(result: Result<impl IntoResponse>) -> Result<Response> {
@@ -66,6 +67,8 @@ impl Call {
     pub async fn perform(self, operation: Operation, body: Unread) -> Result<Response> {
         use Operation::*;
         self.admit(operation)?;
+        self.reserve(&self.api.budgets.replies, self.listing_bytes(operation)?)
+            .await?;
         let id = self.origin.request.clone().unwrap_or_default();
         match operation {
             ListBuckets => reply(self.list_buckets().await),
@@ -134,6 +137,29 @@ impl Call {
         }
     }
 
+    /// Waits for `len` bytes of memory, which the request keeps until its reply has been sent.
+    async fn reserve(&self, budget: &Budget, len: usize) -> Result<()> {
+        let account = self.account.as_ref();
+        let account = account.ok_or_else(|| InternalError.because("the request has no account"))?;
+        let reserved = account.reserve(budget, &self.caller.label(), len).await;
+        reserved.map_err(|error| S3Error::from(&error.0))?;
+        Ok(self.caller.check_in_force()?)
+    }
+
+    /// The memory to reserve for an operation's reply, if that is a list.
+    fn listing_bytes(&self, operation: Operation) -> Result<usize> {
+        use Operation::*;
+        Ok(match operation {
+            ListObjects | ListObjectsV2 | ListObjectVersions => {
+                page_bytes(self.page_len("max-keys")?)
+            }
+            ListMultipartUploads => page_bytes(self.page_len("max-uploads")?),
+            // Their lines hold no keys.
+            ListBuckets | ListParts | GetObjectAttributes => MAX_PAGE_BYTES / 4,
+            _ => 0,
+        })
+    }
+
     fn objects(&self) -> &Objects {
         &self.api.objects
     }
@@ -168,24 +194,29 @@ impl Call {
         root: &str,
         take: impl FnOnce(Option<Element>) -> Result<T>,
     ) -> Result<T> {
-        let (mut bytes, mut turn) = (Vec::new(), None);
-        let read = async {
-            while let Some(chunk) = payload.next().await? {
-                let len = bytes.len() + chunk.len();
-                MaxMessageLengthExceeded.unless(
-                    len <= MAX_S3_XML_LEN,
-                    format_args!("a request's XML may have at most {MAX_S3_XML_LEN} bytes"),
-                )?;
-                if len > SHORT_DOCUMENT_LEN && turn.is_none() {
-                    turn = self.api.long_documents.acquire().await.ok();
-                }
-                bytes.extend_from_slice(&chunk);
-            }
-            Result::<()>::Ok(())
-        };
+        let announced = self.headers.get(CONTENT_LENGTH);
+        let announced = announced.and_then(|len| len.to_str().ok()?.parse().ok());
+        let most = announced.unwrap_or(MAX_S3_XML_LEN).min(MAX_S3_XML_LEN);
+        // Even a short request may have a long reply, which is then charged to this budget.
+        self.reserve(&self.api.budgets.bodies, 0).await?;
         let late =
             |_| RequestTimeout.because("the request's XML took too long to arrive: send it again");
-        timeout(IDLE_TIMEOUT, read).await.map_err(late)??;
+        let (mut bytes, mut deadline) = (Vec::new(), ProgressDeadline::start());
+        while let Some(chunk) = timeout_at(deadline.after(bytes.len()), payload.next())
+            .await
+            .map_err(late)??
+        {
+            let len = bytes.len() + chunk.len();
+            MaxMessageLengthExceeded.unless(
+                len <= MAX_S3_XML_LEN,
+                format_args!("a request's XML may have at most {MAX_S3_XML_LEN} bytes"),
+            )?;
+            if len > FREE_LEN && bytes.len() <= FREE_LEN {
+                self.reserve(&self.api.budgets.bodies, most).await?;
+                bytes.reserve_exact(most.saturating_sub(bytes.len()));
+            }
+            bytes.extend_from_slice(&chunk);
+        }
         payload.finish()?;
         self.caller.check_in_force()?;
         take(

@@ -135,6 +135,8 @@ impl Call {
 
     /// An error in mid-body cuts the connection short of the announced length.
     async fn download(&self, reader: Reader, range: Range<u64>) -> Result<Option<Body>> {
+        self.reserve(&self.api.budgets.replies, reader.held_len())
+            .await?;
         let caller = self.caller.clone();
         Ok(unless_replaced(reader.stream(range).await)?.map(|chunks| {
             let chunks = chunks.map(move |chunk| caller.check_in_force().and(chunk));
