@@ -31,6 +31,7 @@ mod repair;
 mod restores;
 mod rotation;
 mod schemes;
+mod stalls;
 mod syncs;
 mod theft;
 mod trees;
