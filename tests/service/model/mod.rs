@@ -5,6 +5,7 @@
 mod endings;
 mod faults;
 mod operations;
+mod stalls;
 mod uploads;
 
 use std::{
@@ -19,6 +20,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use self::{
     endings::Ending,
     faults::{HostDisk, unreliable},
+    stalls::Stallers,
     uploads::Upload,
 };
 use crate::harness::{s3::S3, *};
@@ -51,6 +53,7 @@ struct Model {
     store: Store,
     s3: S3,
     disk: HostDisk,
+    stallers: Stallers,
     dice: StdRng,
     /// One request in this many meets a kill.
     kill_one_in: u32,
@@ -72,6 +75,7 @@ impl Model {
         let s3 = store.s3("--role write");
         s3.create_bucket(BUCKET).ok();
         Self {
+            stallers: Stallers::new(&store),
             store,
             s3,
             disk,
@@ -179,8 +183,10 @@ impl Model {
             if let Some(illness) = self.disk.step(&mut self.dice, may_rotate) {
                 self.count(illness);
             }
+            self.stall_clients();
             self.operate(may_rotate);
         }
+        self.stallers.hang_up();
         self.audit();
         self.end(ending, backed_up);
         self.audit();
