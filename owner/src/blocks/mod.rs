@@ -3,7 +3,7 @@
 //! This layer knows no object's name. Its locks are taken in this order: the barrier, then the
 //! turn to settle.
 
-mod batcher;
+pub mod batcher;
 mod budget;
 pub mod cipher;
 mod collect;

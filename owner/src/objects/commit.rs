@@ -1,11 +1,10 @@
 //! The one queue through which names change. Requests that wait together share a round, and so
 //! their packs and their syncs. A condition is checked in its request's round, and so is atomic.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::sync::{Arc, Weak};
 
 use keyroll_proto::ids::BlockId;
-use parking_lot::Mutex;
-use tokio::sync::{MutexGuard, OwnedMutexGuard, oneshot};
+use tokio::sync::{MutexGuard, OwnedMutexGuard};
 
 use super::{
     error::{ObjectError, Result},
@@ -16,7 +15,10 @@ use super::{
     stage::Staged,
 };
 use crate::{
-    blocks::Blocks,
+    blocks::{
+        Blocks,
+        batcher::{self, Batcher, Lanes},
+    },
     catalog::{Catalog, UploadId},
     clock::Timestamp,
     failure::Stopping,
@@ -25,7 +27,12 @@ use crate::{
 };
 
 const MAX_ROUND_LEN: usize = 4 << 20;
-const MAX_ROUND_REQUESTS: usize = 4096;
+/// One round at a time, which looks at no more than this many requests.
+const ROUNDS: Lanes = Lanes {
+    eager: 1,
+    most: 1,
+    max_weight: 4096,
+};
 
 /// What a request does to its name.
 pub enum Action {
@@ -69,23 +76,14 @@ pub struct Outcome {
     pub current: Option<Object>,
 }
 
-struct Waiting {
-    request: Arc<Request>,
-    done: oneshot::Sender<Result<Outcome>>,
-}
-
-#[derive(Default)]
-struct Queue {
-    waiting: VecDeque<Waiting>,
-    is_served: bool,
-}
+type Waiting = batcher::Waiting<Arc<Request>, Result<Outcome>>;
 
 pub struct Committer {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     blocks: Arc<Blocks>,
     heads: Arc<Heads>,
-    queue: Mutex<Queue>,
+    queue: Arc<Batcher<Arc<Request>, Result<Outcome>>>,
     /// Held by whoever changes heads. It comes before the barrier.
     turn: tokio::sync::Mutex<()>,
 }
@@ -97,14 +95,25 @@ impl Committer {
         blocks: Arc<Blocks>,
         heads: Arc<Heads>,
     ) -> Arc<Self> {
-        let (queue, turn) = Default::default();
-        Arc::new(Self {
-            keyring,
-            catalog,
-            blocks,
-            heads,
-            queue,
-            turn,
+        Arc::new_cyclic(|this| {
+            let this = Weak::<Self>::clone(this);
+            let serve = move |batch: Vec<Waiting>| {
+                let this = this.upgrade();
+                async move {
+                    match this {
+                        Some(this) => this.serve(batch).await,
+                        None => Vec::new(),
+                    }
+                }
+            };
+            Self {
+                keyring,
+                catalog,
+                blocks,
+                heads,
+                queue: Batcher::serving(ROUNDS, serve),
+                turn: Default::default(),
+            }
         })
     }
 
@@ -113,19 +122,10 @@ impl Committer {
     }
 
     /// Each change is in the catalog when this returns, and is acknowledged only after a settling.
-    pub async fn submit(self: &Arc<Self>, requests: &[Arc<Request>]) -> Vec<Result<Outcome>> {
-        let mut receivers = Vec::new();
-        {
-            let mut queue = self.queue.lock();
-            for request in requests.iter().cloned() {
-                let (done, receiver) = oneshot::channel();
-                queue.waiting.push_back(Waiting { request, done });
-                receivers.push(receiver);
-            }
-            if !std::mem::replace(&mut queue.is_served, true) {
-                tokio::spawn(self.clone().serve());
-            }
-        }
+    pub async fn submit(&self, requests: &[Arc<Request>]) -> Vec<Result<Outcome>> {
+        let receivers = self
+            .queue
+            .enqueue(requests.iter().cloned().map(|it| (it, 1)));
         let mut outcomes = Vec::new();
         for receiver in receivers {
             outcomes.push(receiver.await.unwrap_or(Err(Stopping.into())));
@@ -152,51 +152,32 @@ impl Committer {
             .await
     }
 
-    async fn serve(self: Arc<Self>) {
-        loop {
-            let turn = self.turn.lock().await;
-            let (round, accepted) = self.gather().await;
-            let result = match round.is_empty() {
-                true => Ok(()),
-                false => self.commit(round).await.map(drop),
-            };
-            drop(turn);
-            for (Waiting { request, done }, outcome) in accepted {
-                drop(request);
-                done.send(result.clone().map(|()| outcome)).ok();
-            }
-            let mut queue = self.queue.lock();
-            if queue.waiting.is_empty() {
-                queue.is_served = false;
-                return;
-            }
-        }
-    }
-
-    /// Takes requests from the queue for as long as they fit one round.
-    async fn gather(&self) -> (Round, Vec<(Waiting, Outcome)>) {
+    /// Commits one round, and returns the requests that have to wait for another.
+    async fn serve(&self, batch: Vec<Waiting>) -> Vec<Waiting> {
+        let _turn = self.turn.lock().await;
+        let mut batch = batch.into_iter().peekable();
         let (mut round, mut accepted) = (Round::default(), Vec::<(Waiting, Outcome)>::new());
-        let deletes = |waiting: &Waiting| matches!(waiting.request.action, Action::Delete);
-        while accepted.len() < MAX_ROUND_REQUESTS {
-            // Deletes have rounds of their own, which a full disk does not refuse.
-            let fits = |next: &mut Waiting| {
-                accepted
-                    .first()
-                    .is_none_or(|(first, _)| deletes(first) == deletes(next))
-                    && round.has_room_for(&next.request.name, MAX_ROUND_LEN, MAX_HEADS_READ)
-            };
-            let Some(waiting) = self.queue.lock().waiting.pop_front_if(fits) else {
-                break;
-            };
-            if waiting.done.is_closed() {
+        let deletes = |waiting: &Waiting| matches!(waiting.item.action, Action::Delete);
+        // Deletes have rounds of their own, which a full disk does not refuse.
+        while let Some(waiting) = batch.next_if(|next| {
+            accepted
+                .first()
+                .is_none_or(|(first, _)| deletes(first) == deletes(next))
+                && round.has_room_for(&next.item.name, MAX_ROUND_LEN, MAX_HEADS_READ)
+        }) {
+            if waiting.is_abandoned() {
                 continue;
             }
-            match self.plan(&waiting.request, &mut round).await {
+            match self.plan(&waiting.item, &mut round).await {
                 Ok(outcome) => accepted.push((waiting, outcome)),
-                Err(error) => drop(waiting.done.send(Err(error))),
+                Err(error) => waiting.answer(Err(error)),
             }
         }
-        (round, accepted)
+        let result = self.commit(round).await.map(drop);
+        for (waiting, outcome) in accepted {
+            waiting.answer(result.clone().map(|()| outcome));
+        }
+        batch.collect()
     }
 
     /// Adds a request to the round, or refuses it and leaves the round as it was.

@@ -70,10 +70,6 @@ impl Round {
         !self.names.contains(name) && self.added_len < max_len && self.old_heads.len() < max_heads
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.names.is_empty() && self.old_heads.is_empty()
-    }
-
     /// Has a head written again, with whatever the catalog still has of it.
     pub fn rewrite(&mut self, head: BlockId) {
         self.old_heads.insert(head);
