@@ -4,29 +4,28 @@
 use std::sync::{Arc, Weak};
 
 use keyroll_proto::ids::BlockId;
-use tokio::sync::{MutexGuard, OwnedMutexGuard};
+use tokio::sync::MutexGuard;
 
 use super::{
-    error::{ObjectError, Result},
+    error::Result,
     heads::Heads,
-    limits,
-    object::{Condition, Object},
-    round::{Completion, MAX_HEADS_READ, Placed, Round},
-    stage::Staged,
+    object::Object,
+    plan::{Facts, Plan},
+    request::{Action, Outcome, Request},
+    round::Round,
 };
 use crate::{
     blocks::{
         Blocks,
         batcher::{self, Batcher, Lanes},
     },
-    catalog::{Catalog, UploadId},
+    catalog::Catalog,
     clock::Timestamp,
-    failure::Stopping,
+    failure::{Failure, Stopping},
     keys::SharedKeyring,
-    records::{Attributes, Description, Digests, Entry, Fault, PartSummary},
+    records::Fault,
 };
 
-const MAX_ROUND_LEN: usize = 4 << 20;
 /// One round at a time, which looks at no more than this many requests.
 const ROUNDS: Lanes = Lanes {
     eager: 1,
@@ -34,49 +33,16 @@ const ROUNDS: Lanes = Lanes {
     max_weight: 4096,
 };
 
-/// What a request does to its name.
-pub enum Action {
-    Put {
-        staged: Staged,
-        attributes: Attributes,
-        digests: Digests,
-        parts: Vec<PartSummary>,
-        /// With the upload's lock, which must outlast the request's caller.
-        completion: Option<(Completion, OwnedMutexGuard<()>)>,
-    },
-    /// The same bytes in new blocks. The object keeps all that a client can see.
-    Renew {
-        staged: Staged,
-        parts: Vec<PartSummary>,
-    },
-    /// Other attributes over the same blocks. `touch` also makes the date now.
-    Amend {
-        edit: Box<dyn Fn(&mut Attributes) + Send + Sync>,
-        touch: bool,
-    },
-    Delete,
-}
-
-/// The ETag of the object that an upload becomes, which is how a repeated completion knows it.
-pub(super) fn etag_of_upload(id: UploadId) -> [u8; 16] {
-    let hash = blake3::derive_key("keyroll 2 etag of an upload", &id);
-    std::array::from_fn(|index| hash[index])
-}
-
-pub struct Request {
-    pub name: String,
-    pub condition: Condition,
-    pub action: Action,
-}
-
-/// What a name held before a request, and what it holds after it.
-#[derive(Clone)]
-pub struct Outcome {
-    pub previous: Option<Object>,
-    pub current: Option<Object>,
-}
-
 type Waiting = batcher::Waiting<Arc<Request>, Result<Outcome>>;
+
+/// What became of a batch of requests when their round was planned.
+#[derive(Default)]
+struct Planned {
+    plan: Plan,
+    /// Each with the answer that it gets if the round is committed.
+    decided: Vec<(Waiting, Result<Outcome>)>,
+    deferred: Vec<Waiting>,
+}
 
 pub struct Committer {
     keyring: Arc<SharedKeyring>,
@@ -140,7 +106,7 @@ impl Committer {
         let task = tokio::spawn(async move {
             let _turn = this.turn.lock().await;
             let mut round = Round::default();
-            heads.into_iter().for_each(|head| round.rewrite(head));
+            round.old_heads.extend(heads);
             this.commit(round).await
         });
         crate::failure::joined(task).await?
@@ -153,156 +119,82 @@ impl Committer {
     }
 
     /// Commits one round, and returns the requests that have to wait for another.
-    async fn serve(&self, batch: Vec<Waiting>) -> Vec<Waiting> {
+    async fn serve(&self, mut batch: Vec<Waiting>) -> Vec<Waiting> {
         let _turn = self.turn.lock().await;
-        let mut batch = batch.into_iter().peekable();
-        let (mut round, mut accepted) = (Round::default(), Vec::<(Waiting, Outcome)>::new());
-        let deletes = |waiting: &Waiting| matches!(waiting.item.action, Action::Delete);
-        // Deletes have rounds of their own, which a full disk does not refuse.
-        while let Some(waiting) = batch.next_if(|next| {
-            accepted
-                .first()
-                .is_none_or(|(first, _)| deletes(first) == deletes(next))
-                && round.has_room_for(&next.item.name, MAX_ROUND_LEN, MAX_HEADS_READ)
-        }) {
-            if waiting.is_abandoned() {
-                continue;
-            }
-            match self.plan(&waiting.item, &mut round).await {
-                Ok(outcome) => accepted.push((waiting, outcome)),
-                Err(error) => waiting.answer(Err(error)),
+        let is_delete = |waiting: &Waiting| matches!(waiting.item.action, Action::Delete);
+        let mut later = Vec::new();
+        while !batch.is_empty() {
+            let Planned {
+                plan,
+                decided,
+                mut deferred,
+            } = self.plan(std::mem::take(&mut batch)).await;
+            deferred.append(&mut later);
+            later = deferred;
+            let result = self.commit(plan.into_round()).await.map(drop);
+            // A full disk refuses new entries and not deletes, so these try again by themselves.
+            let retries_deletes = result.as_ref().is_err_and(|error| !error.is_outage())
+                && !decided.iter().all(|(waiting, _)| is_delete(waiting));
+            for (waiting, answer) in decided {
+                match retries_deletes && is_delete(&waiting) {
+                    true => batch.push(waiting),
+                    false => waiting.answer(result.clone().and(answer)),
+                }
             }
         }
-        let result = self.commit(round).await.map(drop);
-        for (waiting, outcome) in accepted {
-            waiting.answer(result.clone().map(|()| outcome));
-        }
-        batch.collect()
+        later
     }
 
-    /// Adds a request to the round, or refuses it and leaves the round as it was.
-    async fn plan(&self, request: &Request, round: &mut Round) -> Result<Outcome> {
-        let previous = self.heads.stat(&request.name)?;
-        (request.condition)(previous.as_ref())?;
-        let next = self.successor(request, previous.as_ref()).await?;
-        if let Some(previous) = &previous {
-            round.remove(previous);
+    /// Plans a round, and answers the requests that are refused whatever becomes of it.
+    async fn plan(&self, batch: Vec<Waiting>) -> Planned {
+        let mut planned = Planned::default();
+        for waiting in batch.into_iter().filter(|it| !it.is_abandoned()) {
+            let (plan, request) = (&mut planned.plan, &waiting.item);
+            let stored = (!plan.is_full()).then(|| self.heads.stat(&request.name));
+            let facts = match stored {
+                Some(Err(error)) => Err(error),
+                Some(Ok(stored)) if plan.admit(request, stored.as_ref()) => {
+                    self.facts(request, stored, plan).await
+                }
+                _ => {
+                    planned.deferred.push(waiting);
+                    continue;
+                }
+            };
+            let answer = facts.and_then(|facts| plan.decide(request, facts));
+            // A refusal too may rest on an earlier request of the round, which can still fail.
+            match plan.changes(&request.name) {
+                true => planned.decided.push((waiting, answer)),
+                false => waiting.answer(answer),
+            }
         }
-        let current = next.map(|placed| {
-            let Placed { entry, blocks } = &placed;
-            let object = Object {
-                name: entry.name.clone(),
-                size: entry.size,
-                description: entry.description.clone(),
-                digests: entry.digests.clone(),
-                content_id: entry.content_id,
-                sequence: entry.sequence,
-                head: None,
-                blocks: *blocks,
-            };
-            let completion = match &request.action {
-                Action::Put {
-                    completion: Some((completion, _)),
-                    ..
-                } => Some(completion.clone()),
-                _ => None,
-            };
-            round.add(placed, completion);
-            object
-        });
-        Ok(Outcome { previous, current })
+        planned
     }
 
-    /// The entry that the name has after the request.
-    async fn successor(
-        &self,
-        request: &Request,
-        previous: Option<&Object>,
-    ) -> Result<Option<Placed>> {
-        let existing = || previous.ok_or_else(|| ObjectError::NoSuchObject(request.name.clone()));
-        let (name, sequence) = (
-            request.name.clone(),
-            self.catalog.sequence().saturating_add(1),
-        );
-        let entry_of = |staged: &Staged, description, digests, parts: &[PartSummary]| {
-            if self
-                .catalog
-                .read(|view| view.fault_of(staged.content_id().into()))?
-                .is_some()
-            {
-                return Err(ObjectError::UploadDamaged);
+    async fn facts(&self, request: &Request, stored: Option<Object>, plan: &Plan) -> Result<Facts> {
+        let stored_entry = match &stored {
+            Some(object) if plan.needs_stored_entry(request) => {
+                Some(self.heads.entry(object).await)
             }
-            let entry = Entry {
-                content_id: staged.content_id(),
-                sequence,
-                name: name.clone(),
-                description,
-                digests,
-                parts: parts.to_vec(),
-                size: staged.size(),
-                content: staged.content().clone(),
-            };
-            Ok(Placed {
-                entry,
-                blocks: staged.blocks(),
-            })
+            _ => None,
         };
-        Ok(Some(match &request.action {
-            Action::Delete => return Ok(None),
-            Action::Put {
-                staged,
-                attributes,
-                digests,
-                parts,
-                completion,
-            } => {
-                let etag = completion
-                    .as_ref()
-                    .map_or_else(rand::random, |(upload, _)| etag_of_upload(upload.id));
-                let description = self.describe(etag, attributes.clone())?;
-                entry_of(staged, description, digests.clone(), parts)?
-            }
-            Action::Renew { staged, parts } => {
-                let object = existing()?;
-                entry_of(
-                    staged,
-                    object.description.clone(),
-                    object.digests.clone(),
-                    parts,
-                )?
-            }
-            Action::Amend { edit, touch } => {
-                let object = existing()?;
-                let mut description = object.description.clone();
-                edit(&mut description.attributes);
-                description.attributes = limits::checked(description.attributes)?;
-                if *touch {
-                    description = self.describe(description.etag, description.attributes)?;
+        let (fault, sync_state) = self.catalog.read(|view| {
+            let fault = match &request.action {
+                Action::Put { staged, .. } | Action::Renew { staged, .. } => {
+                    view.fault_of(staged.content_id().into())?
                 }
-                let entry = Entry {
-                    sequence,
-                    name: name.clone(),
-                    description,
-                    ..self.heads.entry(object).await?
-                };
-                Placed {
-                    entry,
-                    blocks: object.blocks,
-                }
-            }
-        }))
-    }
-
-    /// A description that is dated now.
-    fn describe(&self, etag: [u8; 16], attributes: Attributes) -> Result<Description> {
-        let modified = Timestamp::now();
-        let latest = Timestamp(self.catalog.read(|view| view.sync_state())?.latest_date);
-        let clock_had_reached = (latest.system_time() > modified.system_time()).then_some(latest);
-        Ok(Description {
-            etag,
-            modified,
-            clock_had_reached,
-            attributes,
+                Action::Amend { .. } | Action::Delete => None,
+            };
+            Ok((fault, view.sync_state()?))
+        })?;
+        Ok(Facts {
+            stored,
+            stored_entry,
+            is_staged_damaged: fault.is_some(),
+            sequence: self.catalog.sequence().saturating_add(1),
+            now: Timestamp::now(),
+            latest_date: Timestamp(sync_state.latest_date),
+            fresh_etag: rand::random(),
         })
     }
 }

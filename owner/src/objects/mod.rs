@@ -11,7 +11,9 @@ mod heads;
 mod limits;
 mod object;
 mod pieces;
+mod plan;
 mod read;
+mod request;
 mod round;
 mod stage;
 mod upkeep;
@@ -28,20 +30,21 @@ use md5::{Digest, Md5};
 pub use self::object::unconditional;
 pub use self::{
     adopt::{LOST_AND_FOUND, Scope},
-    commit::Outcome,
     error::{Limit, ObjectError},
     limits::check_name,
     object::{Condition, Object},
     read::Reader,
+    request::Outcome,
     round::MAX_HEADS_READ,
     stage::{Staged, StagedPart},
     upkeep::AbsentHeads,
     uploads::{Part, Uploads},
 };
 use self::{
-    commit::{Action, Committer, Request},
+    commit::Committer,
     error::Result,
     heads::Heads,
+    request::{Action, Request},
 };
 pub use crate::catalog::{ChecksumPlan, Listed, UploadId, UploadRecord};
 use crate::{
@@ -186,7 +189,7 @@ impl Objects {
     /// The object that an upload has become, if it still has its name. It is settled, since the
     /// completion may have failed at just that.
     pub async fn completed(&self, name: &str, id: UploadId) -> Result<Option<Object>> {
-        let etag = commit::etag_of_upload(id);
+        let etag = request::etag_of_upload(id);
         let object = self.stat(name)?.filter(|it| it.description.etag == etag);
         if object.is_some() {
             self.settle(Retry::Never, []).await?;

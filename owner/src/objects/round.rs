@@ -47,13 +47,16 @@ pub struct Completion {
 /// The caller has the turn to change heads, from building a round to committing it.
 #[derive(Default)]
 pub struct Round {
-    added: Vec<Placed>,
+    pub added: Vec<Placed>,
+    /// New entries that are likely to be replaced at once. They are packed apart from the others,
+    /// which would otherwise be read and written again in every round.
+    pub hot: Vec<Placed>,
     /// The names that this round gives a new entry, or takes away.
-    names: HashSet<String>,
-    old_heads: BTreeSet<BlockId>,
-    completions: Vec<(String, ContentId, Completion)>,
-    added_len: usize,
-    latest_date: u64,
+    pub names: HashSet<String>,
+    /// Heads to write again, with whatever else the catalog still has of them.
+    pub old_heads: BTreeSet<BlockId>,
+    pub completions: Vec<(String, ContentId, Completion)>,
+    pub latest_date: u64,
 }
 
 /// Whether a head with these entries is worth packing with others.
@@ -66,30 +69,6 @@ fn is_inline(entry: &Entry) -> bool {
 }
 
 impl Round {
-    pub fn has_room_for(&self, name: &str, max_len: usize, max_heads: usize) -> bool {
-        !self.names.contains(name) && self.added_len < max_len && self.old_heads.len() < max_heads
-    }
-
-    /// Has a head written again, with whatever the catalog still has of it.
-    pub fn rewrite(&mut self, head: BlockId) {
-        self.old_heads.insert(head);
-    }
-
-    pub fn remove(&mut self, object: &Object) {
-        self.names.insert(object.name.clone());
-        self.old_heads.extend(object.head);
-    }
-
-    pub fn add(&mut self, placed: Placed, completion: Option<Completion>) {
-        let entry = &placed.entry;
-        self.names.insert(entry.name.clone());
-        self.added_len += entry.encoded_len();
-        self.latest_date = self.latest_date.max(entry.description.modified.0);
-        let completion = completion.map(|it| (entry.name.clone(), entry.content_id, it));
-        self.completions.extend(completion);
-        self.added.push(placed);
-    }
-
     /// Returns the old heads that could not be read. The rest of their objects stay in them.
     pub async fn commit(
         self,
@@ -100,13 +79,13 @@ impl Round {
     ) -> Result<Vec<(BlockId, Fault)>> {
         let Self {
             mut added,
+            hot,
             names,
             old_heads,
             completions,
             latest_date,
-            ..
         } = self;
-        let mode = if added.is_empty() {
+        let mode = if added.is_empty() && hot.is_empty() {
             WriteMode::SmallerHeads
         } else {
             WriteMode::Heads
@@ -130,10 +109,12 @@ impl Round {
         gone.extend(added.iter().map(|placed| placed.entry.name.clone()));
         let sequence = added
             .iter()
+            .chain(&hot)
             .map(|placed| placed.entry.sequence)
             .max()
             .unwrap_or(0);
-        let packs = cut_into_packs(added);
+        let mut packs = cut_into_packs(added);
+        packs.extend(cut_into_packs(hot));
         let plaintexts: Vec<_> = packs.iter().map(|(head, _)| head.encode()).collect();
         let keyring = keyring.clone();
         let record =

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
 use super::{
-    commit::Action,
     error::{Limit, ObjectError, Result},
     limits,
     object::{seal, unseal},
+    request::Action,
     round::Completion,
     stage::{Manifest, StagedPart},
 };

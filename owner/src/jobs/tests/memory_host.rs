@@ -43,6 +43,8 @@ pub struct Disk {
     quarantined: HashSet<BlockName>,
     /// Blocks that the next sweep passes over, though it reports that it is done.
     pub skipped_by_sweep: HashSet<BlockName>,
+    /// It then takes only heads that replace larger ones.
+    pub is_full: bool,
 }
 
 /// A put whose caller saw it fail, and which has yet to arrive.
@@ -173,6 +175,7 @@ impl MemoryHost {
             blocks: BTreeMap::new(),
             quarantined: HashSet::new(),
             skipped_by_sweep: HashSet::new(),
+            is_full: false,
         };
         let link = Link {
             dice: StdRng::seed_from_u64(seed),
@@ -299,9 +302,12 @@ impl Host for MemoryHost {
         &self,
         blocks: &[Bytes],
         stamp: u64,
-        _: bool,
+        shrinks: bool,
         on_doubt: &(dyn Fn() + Sync),
     ) -> Result<()> {
+        if self.disk().is_full && !shrinks {
+            return self.call(|_| refused(Code::DiskFull)).await;
+        }
         let is_postponed = self.link.lock().postpones_puts;
         let result = match is_postponed {
             true => lost(),

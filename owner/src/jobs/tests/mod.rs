@@ -7,6 +7,7 @@ mod collection;
 mod fencing;
 mod memory_host;
 mod rotation;
+mod rounds;
 mod uploads;
 mod world;
 
