@@ -43,7 +43,7 @@ impl<T: Readable> View<T> {
     }
 
     /// The next rows of a version's extents. A row is `None` if its block has another holder now.
-    fn extent_rows(
+    pub(super) fn extent_rows(
         &self,
         content_id: ContentId,
         position: u64,
@@ -83,6 +83,17 @@ impl<T: Readable> View<T> {
 
     /// The data block that holds the byte at `offset`, and the offset of its first byte.
     pub fn extent_at(
+        &self,
+        content_id: ContentId,
+        offset: u64,
+    ) -> Result<Option<(u64, BlockRecord)>> {
+        match self.own_extent_at(content_id, offset)? {
+            None => self.unjoined_extent_at(content_id, offset),
+            found => Ok(found),
+        }
+    }
+
+    pub(super) fn own_extent_at(
         &self,
         content_id: ContentId,
         offset: u64,
@@ -211,6 +222,8 @@ impl Change<'_> {
         if !self.is_unnamed(content_id)? {
             return Ok(());
         }
+        // This leaves none of the limit while a part still holds a block, so the content stays listed.
+        let limit = self.join_some(content_id, limit)?;
         let rows = self.extent_rows(content_id, 0, limit)?;
         if rows.len() < limit {
             self.take(UNNAMED, &content_id)?;

@@ -8,6 +8,7 @@ mod damage;
 mod database;
 mod error;
 mod file;
+mod joins;
 mod lost;
 mod migrate;
 mod objects;

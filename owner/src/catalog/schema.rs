@@ -50,6 +50,8 @@ pub const FAILED: Table<Fingerprint, ()> = Table::new(18);
 pub const UPLOADS: Table<UploadKey, UploadRecord> = Table::compact(19);
 /// An open upload's parts, by their numbers.
 pub const PARTS: Table<(UploadId, u64), PartRecord> = Table::compact(20);
+/// The parts of completed uploads that still hold blocks, by the object's content and their offset in it.
+pub const JOINS: Table<(ContentId, u64), ContentId> = Table::new(24);
 
 pub const INDEX_POSITIONS: u64 = 1 << 63;
 

@@ -7,9 +7,8 @@ use super::{
     schema::*,
     table::{Change, Readable, View},
 };
-use crate::records::ContentId;
 
-fn key(name: &str, id: UploadId) -> UploadKey {
+pub(super) fn key(name: &str, id: UploadId) -> UploadKey {
     let name = name.to_owned();
     UploadKey { name, id }
 }
@@ -86,23 +85,6 @@ impl Change<'_> {
         for (number, part) in self.parts(id, 0, usize::MAX)? {
             self.take(PARTS, &(id, number.into()))?;
             self.put(UNNAMED, &part.content_id, &())?;
-        }
-        Ok(())
-    }
-
-    /// Hands the blocks of `parts`, end to end, to `version`.
-    pub fn join_parts(&mut self, content_id: ContentId, parts: &[ContentId]) -> Result<()> {
-        let mut offset = 0;
-        for &part in parts {
-            let mut position = Some(0);
-            while let Some(start) = position {
-                let blocks;
-                (blocks, position) = self.extents(part, start, 1024)?;
-                for block in blocks {
-                    self.add_extent(content_id, offset, block)?;
-                    offset += u64::from(block.len);
-                }
-            }
         }
         Ok(())
     }

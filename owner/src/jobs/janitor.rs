@@ -71,6 +71,7 @@ async fn keep_expiring(jobs: &Jobs) {
 
 pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
     jobs.blocks.collector().collect().await?;
+    jobs.objects.uploads().finish_joins().await?;
     jobs.objects.rewrite_stale_heads(AbsentHeads::Skip).await?;
     match renew_bundle(jobs).await {
         // Both last until an admin acts, and `status` or `rotate` tells of them.

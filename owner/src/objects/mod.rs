@@ -54,6 +54,9 @@ use crate::{
     records::{Attributes, Content, Digests, Fault, PartSummary},
 };
 
+/// Replaced versions whose first blocks are freed in one commit.
+const FREED_TOGETHER: usize = 64;
+
 /// A new version for a name.
 pub struct Put {
     pub name: String,
@@ -183,7 +186,12 @@ impl Objects {
         choose: impl FnOnce(&UploadRecord, Vec<Part>) -> Result<(Vec<Part>, Digests), E>,
     ) -> Result<Outcome, E> {
         let action = self.uploads.join(name, id, choose).await?;
-        Ok(self.apply(request(name, condition, action)?).await?)
+        let outcome = self.apply(request(name, condition, action)?).await?;
+        if let Some(object) = &outcome.current {
+            // The object is complete without this, and the janitor tries again.
+            self.uploads.finish_join(object.content_id).await.ok();
+        }
+        Ok(outcome)
     }
 
     /// The object that an upload has become, if it still has its name. It is settled, since the
@@ -327,11 +335,11 @@ impl Objects {
             .link()
             .retrying(retry, || collector.settle())
             .await?;
-        if !contents.is_empty() {
+        for contents in contents.chunks(FREED_TOGETHER) {
             // The change is complete without this, and the janitor tries again.
             let dead = contents
-                .into_iter()
-                .filter_map(|content_id| collector.dead(content_id).ok()?);
+                .iter()
+                .filter_map(|&content_id| collector.dead(content_id).ok()?);
             // Also if the janitor has got to them first: its deletes may still be on their way.
             collector.free_some(dead.collect()).await.ok();
         }

@@ -30,6 +30,8 @@ const LOOSE_LEN: usize = PACK_LEN / 2;
 /// Old heads that one round reads, which bounds its memory.
 pub const MAX_HEADS_READ: usize = 32;
 const HEADS_IN_FLIGHT: usize = 8;
+/// Blocks that one commit moves from the parts of completed uploads to their objects.
+pub const BLOCKS_JOINED: usize = 256;
 
 /// An entry, and how many data and index blocks its object has.
 pub struct Placed {
@@ -41,7 +43,8 @@ pub struct Placed {
 #[derive(Clone)]
 pub struct Completion {
     pub id: UploadId,
-    pub parts: Vec<ContentId>,
+    /// The numbers of the parts that it keeps.
+    pub parts: Vec<u32>,
 }
 
 /// The caller has the turn to change heads, from building a round to committing it.
@@ -120,9 +123,10 @@ impl Round {
         let record =
             move |change: &mut Change<'_>, written: &[BlockRef]| -> Result<(), CatalogError> {
                 change.unpublish(&gone)?;
+                let mut joinable = BLOCKS_JOINED;
                 for (name, content_id, Completion { id, parts }) in completions {
-                    change.join_parts(content_id, &parts)?;
-                    change.close_upload(&name, id)?;
+                    change.complete_upload(&name, id, &parts, content_id)?;
+                    joinable = change.join_some(content_id, joinable)?;
                 }
                 let keys = &keyring.get().keys;
                 for ((Head(entries), counts), head) in packs.iter().zip(written) {

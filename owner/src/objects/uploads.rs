@@ -16,7 +16,7 @@ use super::{
     limits,
     object::{seal, unseal},
     request::Action,
-    round::Completion,
+    round::{BLOCKS_JOINED, Completion},
     stage::{Manifest, StagedPart},
 };
 use crate::{
@@ -283,7 +283,7 @@ impl Uploads {
         };
         let completion = Completion {
             id,
-            parts: parts.iter().map(|part| part.content_id).collect(),
+            parts: parts.iter().map(|part| part.number).collect(),
         };
         Ok(Action::Put {
             staged: manifest.finish().await?,
@@ -292,6 +292,26 @@ impl Uploads {
             parts: parts.iter().map(summary).collect(),
             completion: Some((completion, lock)),
         })
+    }
+
+    /// Moves the rest of a completed upload's blocks to its object, in commits that others can share.
+    pub(super) async fn finish_join(&self, content_id: ContentId) -> Result<()> {
+        while self.catalog.read(|view| view.is_joining(content_id))? {
+            self.catalog
+                .write(move |change| change.join_some(content_id, BLOCKS_JOINED).map(drop))
+                .await?;
+            crash::point("upload.blocks-joined");
+        }
+        Ok(())
+    }
+
+    /// The same for all completions that were cut short.
+    pub async fn finish_joins(&self) -> Result<()> {
+        while let Some(content_id) = self.catalog.read(|view| view.any_joining())? {
+            self.blocks.link().ensure_current_owner().await?;
+            self.finish_join(content_id).await?;
+        }
+        Ok(())
     }
 
     async fn list_blocks(&self, part: &Part, manifest: &mut Manifest<'_>) -> Result<()> {

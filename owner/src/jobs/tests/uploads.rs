@@ -5,7 +5,7 @@ use std::{pin::pin, time::Duration};
 use bytes::Bytes;
 use futures_util::{poll, stream};
 
-use super::world::{World, content};
+use super::world::{BLOCK, World, content};
 use crate::{
     clock::Timestamp,
     objects::{ObjectError, UploadId, unconditional},
@@ -106,4 +106,63 @@ async fn many_uploads_are_aborted_in_a_few_steps() {
     uploads.abort("boxes/other", other).await.unwrap();
     world.assert_level().await;
     assert!(world.names_on_host().is_empty());
+}
+
+/// How many blocks the object "large" holds itself.
+fn blocks_joined(world: &World) -> usize {
+    let id = world
+        .jobs
+        .objects
+        .stat("large")
+        .unwrap()
+        .unwrap()
+        .content_id();
+    let extents = world
+        .jobs
+        .catalog
+        .read(|view| view.extents(id, 0, usize::MAX));
+    extents.unwrap().0.len()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_completion_moves_its_blocks_in_steps_and_may_be_cut_short() {
+    let parts = [200 * BLOCK + 1, 0, 300 * BLOCK, 5, 30 * BLOCK].map(|len| content("part", len));
+    // All but the fourth part, and one index.
+    let (bytes, blocks) = ([&parts[..3], &parts[4..]].concat().concat(), 532);
+    for ending in ["completed", "restarted", "deleted"] {
+        let world = World::new(1);
+        let id = upload(&world, "large", &parts).await;
+        let choose = |_: &_, mut parts: Vec<_>| {
+            parts.remove(3);
+            Ok::<_, ObjectError>((parts, Digests::default()))
+        };
+        let objects = world.jobs.objects.clone();
+        let mut completion = Box::pin(objects.complete("large", id, unconditional(), choose));
+        while objects.stat("large").unwrap().is_none() {
+            assert!(poll!(&mut completion).is_pending());
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        assert_eq!(blocks_joined(&world), 256 + 1);
+        match ending {
+            "completed" => {
+                completion.await.unwrap();
+                assert_eq!(blocks_joined(&world), blocks);
+                world.assert_level().await;
+            }
+            "restarted" => {
+                drop(completion);
+                let world = world.copy();
+                assert!(world.get("large").await.unwrap() == bytes);
+                world.assert_level().await;
+                assert_eq!(blocks_joined(&world), blocks);
+                assert!(world.get("large").await.unwrap() == bytes);
+            }
+            _ => {
+                drop(completion);
+                world.delete("large").await.unwrap();
+                world.assert_level().await;
+                assert!(world.names_on_host().is_empty());
+            }
+        }
+    }
 }
