@@ -1,6 +1,7 @@
 //! Named points at which a test can kill the process. A release build has none.
 //!
 //! `KEYROLL_CRASH_AT=name[:n]` sends SIGKILL at the nth hit of a point, by default the first.
+//! `KEYROLL_PANIC_AT=name` panics at each hit of a point.
 //! `KEYROLL_CRASH_LOG=file` appends the name of each point hit, so that a test can find them all.
 
 #[cfg(debug_assertions)]
@@ -24,6 +25,7 @@ mod armed {
     struct Plan {
         /// The fatal point, and the hits of it that remain.
         target: Option<(String, u64)>,
+        panics_at: Option<String>,
         log: Option<File>,
     }
 
@@ -31,6 +33,7 @@ mod armed {
         let append_to = |path| File::options().create(true).append(true).open(path).ok();
         Mutex::new(Plan {
             target: env::var("KEYROLL_CRASH_AT").ok().map(parse_target),
+            panics_at: env::var("KEYROLL_PANIC_AT").ok(),
             log: env::var_os("KEYROLL_CRASH_LOG").and_then(append_to),
         })
     });
@@ -47,6 +50,7 @@ mod armed {
         if let Some(log) = &mut plan.log {
             let _ = log.write_all(format!("{name}\n").as_bytes());
         }
+        assert!(plan.panics_at.as_deref() != Some(name), "KEYROLL_PANIC_AT");
         if let Some((_, hits_left)) = plan.target.as_mut().filter(|(target, _)| target == name) {
             *hits_left = hits_left.saturating_sub(1);
             if *hits_left == 0 {

@@ -9,7 +9,10 @@ use std::{
 use anyhow::{Context, Result};
 use keyroll_host::{BucketAccess, Host};
 use keyroll_owner::{OwnCertificate, Owner, S3Options};
-use keyroll_runtime::process::{stop_signal, survive_hangups};
+use keyroll_runtime::{
+    panics::exit_on_panic,
+    process::{stop_signal, survive_hangups},
+};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
 
@@ -92,6 +95,8 @@ async fn logged(args: &Daemon, daemon: impl Future<Output = Result<()>>) -> Resu
             tracing::subscriber::set_global_default(log.finish())?;
         }
     }
+    // Before the host opens sled, whose own hook lets through only the panics that it does not catch.
+    exit_on_panic();
     allow_many_files();
     // A reload may be asked for while the daemon is still starting.
     survive_hangups().context("cannot watch for signals")?;

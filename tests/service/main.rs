@@ -26,6 +26,7 @@ mod lying_host;
 mod model;
 mod objects;
 mod packs;
+mod panics;
 mod recovery;
 mod repair;
 mod restores;

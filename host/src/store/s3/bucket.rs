@@ -330,8 +330,11 @@ impl Bucket {
         for attempt in 0..DELETE_ATTEMPTS {
             pause(attempt).await;
             let paths = stream::iter(left.clone()).map(Ok).boxed();
-            // A task of its own, since the client panics at a reply that names another key.
-            let results = tokio::spawn(self.client.delete_stream(paths).collect::<Vec<_>>()).await;
+            // The client panics at a reply that names another key.
+            let results = keyroll_runtime::panics::contained(
+                self.client.delete_stream(paths).collect::<Vec<_>>(),
+            )
+            .await;
             let mut deleted = std::collections::HashSet::new();
             for result in results.unwrap_or_default() {
                 match result {

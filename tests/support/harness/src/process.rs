@@ -164,7 +164,9 @@ impl Process {
             stdout: fs::read(&self.stdout).unwrap(),
             stderr: self.stderr(),
         };
-        assert!(!output.stderr.contains("panicked at"), "{output}");
+        let is_bug =
+            |line: &str| line.contains("panicked at") && !line.contains("KEYROLL_PANIC_AT");
+        assert!(!output.stderr.lines().any(is_bug), "{output}");
         output
     }
 }
