@@ -30,6 +30,12 @@ def amount(value: float, unit: str) -> str:
     return (f"{value:,.0f} {unit}" if value >= 1000 else f"{value:.4g} {unit}").strip()
 
 
+def markdown(rows: list[list[str]]) -> str:
+    """A table whose first row is its header."""
+    header, *body = rows
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *body])
+
+
 def table(rows: list[Row]) -> str:
     lines = ["| what | | beside | | ratio | range | at most | met |", "|---" * 8 + "|"]
     for row in rows:

@@ -28,6 +28,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from report import markdown
 from rig import MIB, Store, Word, initialised, random_file, remove, run, timed
 
 SMALL_FILE_BYTES = 16 << 10
@@ -55,6 +56,13 @@ class Setup:
     @property
     def private_key(self) -> Path:
         return self.work / "certs/private.key"
+
+    def make_certificate(self) -> None:
+        self.certificate.parent.mkdir()
+        subprocess.run(["openssl", "req", "-x509", "-nodes", "-newkey", "ec", "-pkeyopt",
+                        "ec_paramgen_curve:P-256", "-subj", "/CN=bench", "-addext",
+                        "subjectAltName=IP:127.0.0.1", "-out", str(self.certificate),
+                        "-keyout", str(self.private_key)], check=True, capture_output=True)
 
 
 @dataclass
@@ -272,17 +280,10 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory(prefix="keyroll-bench-", dir=args.dir) as work:
         setup = Setup(args.binary.resolve(), Path(work).resolve(), args.scale, args.repetitions)
-        setup.certificate.parent.mkdir()
-        subprocess.run(["openssl", "req", "-x509", "-nodes", "-newkey", "ec", "-pkeyopt",
-                        "ec_paramgen_curve:P-256", "-subj", "/CN=bench", "-addext",
-                        "subjectAltName=IP:127.0.0.1", "-out", str(setup.certificate),
-                        "-keyout", str(setup.private_key)], check=True, capture_output=True)
+        setup.make_certificate()
         for name in args.parts or PARTS:
             print(f"measuring {name}", file=sys.stderr)
-            header, *rows = PARTS[name](setup)
-            for row in [header, ["---"] * len(header), *rows]:
-                print("|", " | ".join(row), "|")
-            print(flush=True)
+            print(markdown(PARTS[name](setup)), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":
