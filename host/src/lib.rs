@@ -23,7 +23,6 @@ mod store;
 mod sweep;
 mod sync;
 #[cfg(test)]
-#[path = "../tests/inner/mod.rs"]
 mod tests;
 
 pub use archive::Archive;

@@ -1,4 +1,4 @@
-//! Tests that see the crate's private items. They hold keys, so they lie outside `src`.
+//! Tests of both engines and of the API. They use real keys, which the host's own code never holds.
 
 mod api;
 mod backup;
