@@ -2,41 +2,31 @@
 
 use keyroll_proto::{bundle::SealedBundle, host_api::BlockState, ids::BlockName};
 
-use crate::{
-    Error, Place, directory,
-    store::{Store, s3::S3Store},
-};
+use crate::{Error, Place, store::Store};
 
 /// A backup, a stopped host's directory, or a bucket. Nothing is ever written to it.
 ///
 /// It may be of any format, in the middle of a sweep, or have lost its records. All calls block.
 pub struct Archive {
     store: Box<dyn Store>,
-    is_in_doubt: bool,
 }
 
 impl Archive {
     /// For a directory, this copies the records to a temporary folder. For a bucket, the calling
     /// thread must belong to a Tokio runtime, as those of `spawn_blocking` do.
     pub fn open(place: &Place) -> Result<Self, Error> {
-        let mut is_in_doubt = false;
-        let store: Box<dyn Store> = match place {
-            Place::Directory(dir) => {
-                let store = directory::open_to_read(dir)?;
-                for doubt in store.doubts() {
-                    tracing::warn!("some blocks in {dir:?} may go unseen: {doubt}");
-                    is_in_doubt = true;
-                }
-                Box::new(store)
+        let store = place.open_to_read()?;
+        if let Place::Directory(dir) = place {
+            for doubt in store.doubts() {
+                tracing::warn!("some blocks in {dir:?} may go unseen: {doubt}");
             }
-            Place::Bucket(access) => Box::new(S3Store::open_read_only(access)?),
-        };
-        Ok(Self { store, is_in_doubt })
+        }
+        Ok(Self { store })
     }
 
     /// Whether part of it could not be read, so that it may have blocks that it does not list.
     pub fn is_in_doubt(&self) -> bool {
-        self.is_in_doubt
+        !self.store.doubts().is_empty()
     }
 
     pub fn bundle(&self) -> SealedBundle {

@@ -1,11 +1,8 @@
 //! A consistent copy of a host, which can itself be served.
 
-use std::{fs, io, path::Path};
+use std::path::Path;
 
-use keyroll_runtime::{
-    crash,
-    durable::{self, at},
-};
+use keyroll_runtime::{crash, durable};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
@@ -31,7 +28,7 @@ pub async fn backup(dir: &Path, target: &Path) -> Result<BackupReport, Error> {
     let (dir, target) = (dir.to_owned(), target.to_owned());
     blocking(move || {
         directory::require_store(&dir)?;
-        if lies_within(&target, &dir)? {
+        if directory::lies_within(&target, &dir)? {
             return Err(Error::TargetInside { target });
         }
         directory::fill_empty(&target, || copy(&dir, &target))
@@ -76,12 +73,4 @@ fn copy(dir: &Path, target: &Path) -> Result<BackupReport, Error> {
     }
     report.epoch = state.key.epoch;
     Ok(report)
-}
-
-/// Judges `path` by the nearest of its ancestors that exists.
-pub fn lies_within(path: &Path, dir: &Path) -> io::Result<bool> {
-    let dir = fs::canonicalize(dir).map_err(at("read", dir))?;
-    let path = std::path::absolute(path).map_err(at("use", path))?;
-    let nearest = path.ancestors().find_map(|path| path.canonicalize().ok());
-    Ok(nearest.is_some_and(|nearest| nearest.starts_with(dir)))
 }

@@ -13,10 +13,7 @@ use zeroize::Zeroizing;
 use crate::{
     Error,
     state::State,
-    store::{
-        Watermarks,
-        disk::{DiskStore, Origin, Replica},
-    },
+    store::{Watermarks, disk::DiskStore},
 };
 
 pub const IDENTITY_FILE: &str = "identity.pem";
@@ -30,12 +27,11 @@ const LOST_AND_FOUND: &str = "lost+found";
 
 /// Makes a host with an empty store in `dir`, which must be absent or empty.
 pub fn create(dir: &Path, identity: &HostIdentity, genesis: &Genesis) -> Result<(), Error> {
-    let origin = Origin::new(&State::new(genesis)?, Watermarks::default());
+    let state = State::new(genesis)?;
     fill_empty(dir, || {
         let text = identity_text(identity, genesis.spec.id);
         durable::create_new(&dir.join(IDENTITY_FILE), text.as_bytes())?;
-        Replica::start(dir, origin)?.finish()?;
-        Ok(())
+        Ok(DiskStore::create(dir, &state, Watermarks::default())?)
     })
 }
 
@@ -184,4 +180,12 @@ fn clear(dir: &Path, keep_dir: bool) -> io::Result<()> {
     } else {
         fs::remove_dir(dir)
     }
+}
+
+/// Judges `path` by the nearest of its ancestors that exists.
+pub fn lies_within(path: &Path, dir: &Path) -> io::Result<bool> {
+    let dir = fs::canonicalize(dir).map_err(at("read", dir))?;
+    let path = std::path::absolute(path).map_err(at("use", path))?;
+    let nearest = path.ancestors().find_map(|path| path.canonicalize().ok());
+    Ok(nearest.is_some_and(|nearest| nearest.starts_with(dir)))
 }

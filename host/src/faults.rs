@@ -3,7 +3,7 @@
 use keyroll_proto::ids::BlockName;
 use serde::{Deserialize, Serialize};
 
-use crate::store::disk::Fault;
+use crate::store::Fault;
 
 /// Blocks that are named one by one.
 const MAX_NAMED: u64 = 10;

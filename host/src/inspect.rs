@@ -1,6 +1,6 @@
 //! All that a host can tell about the data that it keeps.
 
-use std::{collections::BTreeSet, path::Path};
+use std::collections::BTreeSet;
 
 use keyroll_proto::{
     block::HEADER_LEN,
@@ -11,13 +11,8 @@ use keyroll_proto::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Error, Faults,
-    local::{self, Reply, Request},
-    store::{
-        Store, StoreError,
-        disk::Fault,
-        s3::{BucketAccess, S3Store},
-    },
+    Error, Faults, place,
+    store::{Fault, Store, StoreError, s3::BucketAccess},
     sweep,
     sync::blocking,
 };
@@ -67,25 +62,9 @@ pub struct InspectedBlock {
     pub first_bytes: String,
 }
 
-/// Describes the host in `dir`, running or stopped, and changes nothing.
-pub async fn inspect(dir: &Path) -> Result<Inspection, Error> {
-    let dir = dir.to_owned();
-    blocking(move || {
-        let mut inspection = None;
-        local::ask(&dir, Request::Inspect, &mut |reply| {
-            if let Reply::Inspection(reply) = reply {
-                inspection = Some(*reply);
-            }
-            Ok(())
-        })?;
-        inspection.ok_or_else(local::unexpected_reply)
-    })
-    .await
-}
-
 /// Describes the store in a bucket, reading the start of each block and changing nothing.
 pub async fn inspect_bucket(access: BucketAccess) -> Result<Inspection, Error> {
-    blocking(move || Ok(Inspection::of(&S3Store::open_read_only(&access)?)?)).await
+    blocking(move || Ok(Inspection::of(&place::open_bucket_to_read(&access)?)?)).await
 }
 
 impl Inspection {
@@ -116,6 +95,7 @@ impl Inspection {
         for block in sample {
             inspection.show(store, block)?;
         }
+        inspection.faults.problems.extend(store.doubts());
         Ok(inspection)
     }
 

@@ -17,6 +17,8 @@ mod handshake;
 mod inspect;
 mod local;
 mod metrics;
+mod options;
+mod place;
 mod reload;
 mod state;
 mod store;
@@ -27,12 +29,15 @@ mod tests;
 
 pub use archive::Archive;
 pub use backup::{BackupReport, backup};
-pub use copy::{CopyConsent, CopyReport, Place, copy};
-pub use daemon::{Host, Options};
+pub use copy::{CopyConsent, CopyReport, copy};
+pub use daemon::Host;
 pub use directory::{create, enroll};
 pub use error::Error;
 pub use faults::Faults;
-pub use inspect::{InspectedBlock, InspectedRotation, Inspection, inspect, inspect_bucket};
+pub use inspect::{InspectedBlock, InspectedRotation, Inspection, inspect_bucket};
+pub use local::inspect;
+pub use options::Options;
+pub use place::Place;
 #[cfg(feature = "fuzzing")]
 pub use store::disk::fuzzing;
 #[cfg(feature = "fuzzing")]

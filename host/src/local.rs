@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Error, Inspection, directory,
-    store::disk::{DiskStore, Entry, Origin},
+    store::{Origin, SnapshotEntry, Store},
     sync::blocking,
 };
 
@@ -56,7 +56,7 @@ pub enum Reply {
     End,
     Inspection(Box<Inspection>),
     Origin(Origin),
-    Entry(Entry),
+    Entry(SnapshotEntry),
     /// Why the store may have blocks that it did not list.
     Doubts(Vec<String>),
 }
@@ -66,6 +66,22 @@ pub fn unexpected_reply() -> Error {
 }
 
 type Sink<'a> = &'a mut dyn FnMut(Reply) -> Result<(), Error>;
+
+/// Describes the host in `dir`, running or stopped, and changes nothing.
+pub async fn inspect(dir: &Path) -> Result<Inspection, Error> {
+    let dir = dir.to_owned();
+    blocking(move || {
+        let mut inspection = None;
+        ask(&dir, Request::Inspect, &mut |reply| {
+            if let Reply::Inspection(reply) = reply {
+                inspection = Some(*reply);
+            }
+            Ok(())
+        })?;
+        inspection.ok_or_else(unexpected_reply)
+    })
+    .await
+}
 
 /// Hands `sink` each reply to `request`, from the store in `dir`. Blocks.
 pub fn ask(dir: &Path, request: Request, sink: Sink) -> Result<(), Error> {
@@ -99,26 +115,20 @@ fn ask_running(stream: &UnixStream, request: Request, sink: Sink) -> Result<(), 
     }
 }
 
-fn answer(store: &DiskStore, request: Request, sink: Sink) -> Result<(), Error> {
+fn answer(store: &dyn Store, request: Request, sink: Sink) -> Result<(), Error> {
     match request {
-        Request::Inspect => {
-            let mut inspection = Inspection::of(store)?;
-            inspection.faults.problems.extend(store.doubts());
-            sink(Reply::Inspection(inspection.into()))
-        }
+        Request::Inspect => sink(Reply::Inspection(Inspection::of(store)?.into())),
         Request::Backup => {
-            let (origin, mut snapshot) = store.snapshot()?;
+            let (origin, mut entries) = store.snapshot()?;
             sink(Reply::Origin(origin))?;
-            while let Some(entry) = snapshot.next_entry()? {
-                sink(Reply::Entry(entry))?;
-            }
+            entries.try_for_each(|entry| sink(Reply::Entry(entry?)))?;
             sink(Reply::Doubts(store.doubts()))
         }
     }
 }
 
 /// Answers local clients until `stop`. Whoever can open the socket can read the directory too.
-pub async fn serve(listener: UnixListener, store: Arc<DiskStore>, stop: CancellationToken) {
+pub async fn serve(listener: UnixListener, store: Arc<dyn Store>, stop: CancellationToken) {
     let mut clients = JoinSet::new();
     loop {
         tokio::select! {
@@ -138,11 +148,11 @@ pub async fn serve(listener: UnixListener, store: Arc<DiskStore>, stop: Cancella
     clients.join_all().await;
 }
 
-async fn attend(stream: UnixStream, store: Arc<DiskStore>, stop: CancellationToken) {
+async fn attend(stream: UnixStream, store: Arc<dyn Store>, stop: CancellationToken) {
     let stream = Arc::new(stream);
     let conversation = blocking({
         let stream = stream.clone();
-        move || converse(&stream, &store)
+        move || converse(&stream, &*store)
     });
     match stop.run_until_cancelled(conversation).await {
         Some(Ok(())) => {}
@@ -152,7 +162,7 @@ async fn attend(stream: UnixStream, store: Arc<DiskStore>, stop: CancellationTok
     }
 }
 
-fn converse(stream: &UnixStream, store: &DiskStore) -> io::Result<()> {
+fn converse(stream: &UnixStream, store: &dyn Store) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(HEADER_TIMEOUT))?;
     // A backup holds up rotations, so one that has stalled is dropped.

@@ -12,15 +12,14 @@ use keyroll_runtime::{
     durable::{self, at},
 };
 
-use super::Place;
 use crate::{
-    Error, Options,
-    backup::lies_within,
+    Error, Options, Place,
     directory::{self, COPY_MARKER, IDENTITY_FILE},
+    place,
     state::State,
     store::{
         CopiedBlock, Store, Watermarks,
-        disk::{DiskStore, Origin, Replica},
+        disk::DiskStore,
         s3::{BucketAccess, Prefix, S3Store},
     },
 };
@@ -82,7 +81,7 @@ impl Source {
                 }
                 End::Disk(store.into(), dir.clone())
             }
-            Place::Bucket(access) => End::Bucket(S3Store::open_read_only(access)?.into()),
+            Place::Bucket(access) => End::Bucket(place::open_bucket_to_read(access)?.into()),
         };
         let revision = end.revision()?;
         let usage = end.store().usage()?;
@@ -170,7 +169,7 @@ impl Target {
     fn in_directory(dir: &Path, source: &Source) -> Result<Self, Error> {
         let name = format!("{dir:?}");
         if let End::Disk(_, source_dir) = &source.end
-            && lies_within(dir, source_dir)?
+            && directory::lies_within(dir, source_dir)?
         {
             let target = dir.to_owned();
             return Err(Error::TargetInside { target });
@@ -191,7 +190,7 @@ impl Target {
         }
         if DiskStore::peek(dir)?.is_none() {
             DiskStore::remove(dir)?;
-            Replica::start(dir, Origin::new(&source.state, source.first_watermarks()))?.finish()?;
+            DiskStore::create(dir, &source.state, source.first_watermarks())?;
         }
         let store = DiskStore::open(dir, lock, Options::default().settings())?;
         let usage = store.usage()?;

@@ -7,7 +7,6 @@ mod block;
 mod ends;
 
 use std::{
-    path::PathBuf,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
     thread,
     time::Duration,
@@ -22,11 +21,8 @@ use self::{
     ends::{Fate, Source, Target},
 };
 use crate::{
-    Error,
-    store::{
-        StoreError, Watermarks,
-        s3::{BucketAccess, BucketError},
-    },
+    Error, Place,
+    store::{StoreError, Watermarks, s3::BucketError},
     sync::blocking,
 };
 
@@ -36,13 +32,6 @@ const GROUP_BYTES: u64 = 48 << 20;
 const READERS: usize = 32;
 /// Time before the second attempt at blocks that the source did not give.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
-
-/// Where a store lies.
-#[derive(Clone, Debug)]
-pub enum Place {
-    Directory(PathBuf),
-    Bucket(BucketAccess),
-}
 
 /// The blocks that the operator has agreed to do without. At any other, the copy stays unfinished.
 #[derive(Clone, Copy, Debug)]

@@ -5,6 +5,7 @@
 
 pub mod disk;
 pub mod s3;
+mod state_codec;
 
 use std::{io, path::PathBuf, sync::Arc};
 
@@ -15,6 +16,7 @@ use keyroll_proto::{
     host_api::{BlockState, Settle},
     ids::{BlockName, BucketId, Term},
     problem::{Code, Problem},
+    token::EncodedToken,
 };
 use serde::{Deserialize, Serialize};
 
@@ -79,6 +81,18 @@ pub trait Store: Send + Sync {
     /// Raises the watermarks, then deletes heads, then deletes data.
     fn settle(&self, settle: &Settle, admit: Admit) -> Result<()>;
 
+    /// Reads the whole store while it changes, for a backup. Each head is followed by its data, even
+    /// if that is deleted meanwhile. No rotation begins or ends until the entries are dropped.
+    fn snapshot(&self) -> Result<(Origin, SnapshotEntries<'_>)> {
+        let detail = "this store cannot be backed up while it changes: use `keyroll host copy`";
+        Err(Problem::new(Code::BadRequest, detail).into())
+    }
+
+    /// What the engine could not read as it looked for its blocks, so that it may list too few.
+    fn doubts(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// The stored bytes, unchecked. A block that would not read is an error, never `None`.
     fn get(&self, name: BlockName) -> Result<Option<Vec<u8>>>;
 
@@ -127,6 +141,45 @@ pub enum SetAside {
 pub struct CopiedBlock {
     pub state: BlockState,
     pub bytes: Bytes,
+}
+
+/// All of a store but its blocks.
+#[derive(Serialize, Deserialize)]
+pub struct Origin {
+    state: Vec<u8>,
+    token: EncodedToken,
+    watermarks: Watermarks,
+}
+
+impl Origin {
+    fn new(state: &State, watermarks: Watermarks) -> Self {
+        let token = state.rotation.as_ref().map(|old| old.token.clone());
+        Self {
+            state: state_codec::encode(state),
+            token: token.unwrap_or_else(|| EncodedToken::from_bytes(Vec::new())),
+            watermarks,
+        }
+    }
+}
+
+pub type SnapshotEntries<'a> = Box<dyn Iterator<Item = Result<SnapshotEntry>> + 'a>;
+
+#[derive(Serialize, Deserialize)]
+pub struct SnapshotEntry {
+    pub name: BlockName,
+    /// Where the block lay, so that a backup is laid out as its source is.
+    found: disk::Found,
+    /// `None` if the bytes are gone, or would not read.
+    pub body: Option<Bytes>,
+    pub fault: Option<Fault>,
+}
+
+/// What is wrong with a block that a backup was to copy.
+#[derive(Serialize, Deserialize)]
+pub enum Fault {
+    Damaged,
+    Missing,
+    Unreadable(String),
 }
 
 /// A block that has passed every check that needs no key.

@@ -64,10 +64,10 @@ async fn a_backup_keeps_what_is_deleted_meanwhile_and_holds_up_a_rotation() {
     store.settle(&deletion(&names(&samples)), ANYONE).unwrap();
     assert_eq!(code_of(try_begin()), Code::Busy);
     for sample in &samples {
-        let entry = snapshot.next_entry().unwrap().unwrap();
+        let entry = snapshot.next().unwrap().unwrap();
         assert!(entry.name == sample.name && entry.body.unwrap() == sample.bytes);
     }
-    assert!(snapshot.next_entry().unwrap().is_none());
+    assert!(snapshot.next().is_none());
 
     drop(snapshot);
     assert!(

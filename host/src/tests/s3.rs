@@ -49,7 +49,7 @@ impl S3 {
 
     pub fn reader(&self) -> S3Store {
         let _runtime = RUNTIME.enter();
-        S3Store::open_read_only(&access(&self.0, &[])).unwrap()
+        crate::place::open_bucket_to_read(&access(&self.0, &[])).unwrap()
     }
 
     pub fn host_with(&self, variables: &[(&str, &str)]) -> S3Store {

@@ -1,10 +1,9 @@
 //! The room on the disk, shared out so that sled never meets a full one.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::{self, Write},
-    ops::Range,
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Mutex,
 };
@@ -12,7 +11,10 @@ use std::{
 use keyroll_runtime::durable;
 use rand::Rng;
 
-use super::log::SEGMENT_LEN;
+use super::{
+    base::{allocate, private_file},
+    sled_db::SEGMENT_LEN,
+};
 use crate::{
     store::{Result, StoreError},
     sync::lock,
@@ -143,8 +145,7 @@ impl Space {
 /// Where the file system can set room aside, the file's length stays zero, so copies of the directory
 /// do not carry its weight. ZFS only pretends to, and stores no zeros, so there it gets random bytes.
 fn lay_ballast(path: &Path) -> io::Result<()> {
-    let mut options = File::options();
-    let mut file = options.append(true).create(true).mode(0o600).open(path)?;
+    let mut file = private_file().append(true).open(path)?;
     let len = file.metadata()?.len();
     if len == 0
         && allocate(&file, 0..BALLAST_LEN).is_ok()
@@ -158,42 +159,4 @@ fn lay_ballast(path: &Path) -> io::Result<()> {
         file.write_all(&chunk)?;
     }
     file.sync_data()
-}
-
-/// Gives a file room on the disk, and leaves its length as it is.
-#[cfg(target_os = "linux")]
-pub fn allocate(file: &File, range: Range<u64>) -> io::Result<()> {
-    use rustix::fs::{FallocateFlags, fallocate};
-
-    let len = range.end - range.start;
-    Ok(fallocate(
-        file,
-        FallocateFlags::KEEP_SIZE,
-        range.start,
-        len,
-    )?)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn allocate(_: &File, _: Range<u64>) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
-/// Makes a range of a file read as zeros, and frees its whole pages.
-#[cfg(target_os = "linux")]
-pub fn punch_hole(file: &File, range: Range<u64>) -> io::Result<()> {
-    use rustix::fs::{FallocateFlags, fallocate};
-
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    Ok(fallocate(
-        file,
-        flags,
-        range.start,
-        range.end - range.start,
-    )?)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn punch_hole(_: &File, _: Range<u64>) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
 }

@@ -7,7 +7,7 @@ use std::{
 
 use axum::http::{Method, Request};
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_proto::codec;
 use keyroll_runtime::window::{Window, WindowLimits};
 use object_store::{
@@ -21,7 +21,8 @@ use tokio::time::sleep;
 
 use super::{
     BucketAccess, BucketError, BucketUrl,
-    http::{Connector, Refusal, SendOnce},
+    error::Refusal,
+    http::{Connector, SendOnce},
 };
 use crate::store::{Result, StoreError};
 
@@ -29,6 +30,7 @@ use crate::store::{Result, StoreError};
 pub const MAX_PAGE_LEN: usize = 1000;
 /// A server may answer with no key and a token to go on with.
 const MAX_EMPTY_PAGES: usize = 1000;
+const REQUESTS_AT_ONCE: usize = 64;
 const DELETE_ATTEMPTS: u32 = 4;
 const SIGNATURE_LIFE: Duration = Duration::from_secs(900);
 
@@ -367,6 +369,15 @@ fn window(timeout: Duration) -> Window {
 
 fn status_of(error: &S3Error) -> Option<u16> {
     Refusal::within(&error.to_string()).map(|refusal| refusal.status)
+}
+
+/// Runs `work` on several items at a time, and keeps their order.
+pub async fn each<I, T, F: Future<Output = Result<T>>>(
+    items: impl IntoIterator<Item = I>,
+    work: impl FnMut(I) -> F,
+) -> Result<Vec<T>> {
+    let running = stream::iter(items).map(work).buffered(REQUESTS_AT_ONCE);
+    running.try_collect().await
 }
 
 /// Keeps hosts that lost the same race from meeting again. The first two attempts do not wait.

@@ -5,8 +5,7 @@ use std::{error::Error, iter};
 use keyroll_proto::codec::FormatError;
 use keyroll_runtime::text::printable;
 
-use super::http::{NoAnswer, Refusal};
-
+const MAX_CODE_LEN: usize = 64;
 const MAX_REASON_LEN: usize = 300;
 
 /// Why a bucket cannot be used. Each message follows the bucket's URL.
@@ -105,6 +104,38 @@ impl BucketError {
                 Self::Failed { act, reason }
             }
         }
+    }
+}
+
+/// A request that got no answer, with the root cause.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoAnswer(pub String);
+
+/// An answer that was not a success. Its body is dropped, since it can repeat a session token.
+pub struct Refusal {
+    pub status: u16,
+    pub code: String,
+}
+
+impl Refusal {
+    const MARK: &str = "<refusal>";
+
+    /// `object_store` passes on a status and a body only as part of an error's text.
+    pub fn within(text: &str) -> Option<Self> {
+        let mut words = text.split(Self::MARK).nth(1)?.split(' ');
+        Some(Self {
+            status: words.next()?.parse().ok()?,
+            code: words.next()?.into(),
+        })
+    }
+
+    pub fn body(status: u16, original: &[u8]) -> Vec<u8> {
+        let original = String::from_utf8_lossy(original);
+        let code = original.split_once("<Code>").map_or("", |(_, rest)| rest);
+        let code = code.chars().take_while(char::is_ascii_alphanumeric);
+        let code: String = code.take(MAX_CODE_LEN).collect();
+        format!("{0}{status} {code}{0}", Self::MARK).into_bytes()
     }
 }
 

@@ -8,7 +8,8 @@ use keyroll_proto::{
 };
 
 use super::{
-    http::{Refusal, is_whole_listing},
+    error::Refusal,
+    http::is_whole_listing,
     layout::{Marker, Placeholder},
     ledger::Ledger,
     read::claimed_header,

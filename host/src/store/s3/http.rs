@@ -33,48 +33,15 @@ use rustls::{ClientConfig, RootCertStore};
 
 use tokio::time::{Instant, timeout_at};
 
-use super::BucketError;
+use super::error::{BucketError, NoAnswer, Refusal};
 use crate::sync::lock;
 
 const MAX_CERTIFICATES_LEN: usize = 4 << 20;
-const MAX_CODE_LEN: usize = 64;
 /// A longer body is sent in pieces of this length, each of which counts as progress.
 const PIECE_LEN: usize = 64 << 10;
 const TOO_SLOW: &str = "it did not answer in time";
 /// S3 closes a connection that has been idle for 20 seconds.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
-
-/// A request that got no answer, with the root cause.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NoAnswer(pub String);
-
-/// An answer that was not a success. Its body is dropped, since it can repeat a session token.
-pub struct Refusal {
-    pub status: u16,
-    pub code: String,
-}
-
-impl Refusal {
-    const MARK: &str = "<refusal>";
-
-    /// `object_store` passes on a status and a body only as part of an error's text.
-    pub fn within(text: &str) -> Option<Self> {
-        let mut words = text.split(Self::MARK).nth(1)?.split(' ');
-        Some(Self {
-            status: words.next()?.parse().ok()?,
-            code: words.next()?.into(),
-        })
-    }
-
-    pub fn body(status: u16, original: &[u8]) -> Vec<u8> {
-        let original = String::from_utf8_lossy(original);
-        let code = original.split_once("<Code>").map_or("", |(_, rest)| rest);
-        let code = code.chars().take_while(char::is_ascii_alphanumeric);
-        let code: String = code.take(MAX_CODE_LEN).collect();
-        format!("{0}{status} {code}{0}", Self::MARK).into_bytes()
-    }
-}
 
 /// The HTTP client under `object_store`.
 #[derive(Clone, Debug)]

@@ -17,7 +17,6 @@ use super::{
     state_cache::{Snapshot, StateCache},
 };
 use crate::{
-    Error,
     state::State,
     store::{Result, Watermarks},
 };
@@ -146,18 +145,5 @@ impl Prefix {
             runtime: self.runtime,
             closed: CancellationToken::new(),
         })
-    }
-}
-
-impl S3Store {
-    /// Opens a whole store of any format with reads and listings alone. Each write on it fails.
-    pub fn open_read_only(access: &BucketAccess) -> Result<Self, Error> {
-        let prefix = Prefix::look(access)?;
-        let url = prefix.url();
-        match prefix.store() {
-            None => Err(Error::NoStoreInBucket(url)),
-            Some(_) if prefix.is_unfinished() => Err(Error::CopyUnfinished(url.to_string())),
-            Some(_) => Ok(prefix.open()?),
-        }
     }
 }

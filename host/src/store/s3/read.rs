@@ -11,10 +11,10 @@ use keyroll_proto::{
 
 use super::{
     S3Store,
+    bucket::each,
     layout::{self, KINDS, Placeholder},
     ledger::Ledger,
     lookup::{Lookup, Unreadable},
-    write::each,
 };
 use crate::{
     state::State,

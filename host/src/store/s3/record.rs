@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     state::State,
-    store::{Watermarks, disk::state_file},
+    store::{Watermarks, state_codec},
 };
 
 /// Its version stands for the layout of the whole prefix.
@@ -101,7 +101,7 @@ impl StateRecord {
                 fence: self.watermarks.fence,
                 deleting: self.deleting.to_vec(),
                 recovered_owners: self.recovered_owners.clone(),
-                state: state_file::encode(&self.state).into(),
+                state: state_codec::encode(&self.state).into(),
                 token: token.unwrap_or_else(|| EncodedToken::from_bytes(Vec::new())),
             },
             proposed_owner: self.proposed_owner,
@@ -132,7 +132,7 @@ impl StateRecord {
             deleting: v1.deleting.into(),
             recovered_owners: v1.recovered_owners,
             proposed_owner,
-            state: state_file::decode(&v1.state, v1.token)?.into(),
+            state: state_codec::decode(&v1.state, v1.token)?.into(),
         })
     }
 }

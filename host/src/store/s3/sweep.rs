@@ -17,13 +17,12 @@ use tokio::task::JoinSet;
 
 use super::{
     BucketError, S3Store,
-    bucket::{Condition, ETag, Object},
+    bucket::{Condition, ETag, Object, each},
     layout::{self, Marker, Placeholder},
     lookup::Lookup,
     probe,
     read::claimed_header,
     self_test,
-    write::each,
 };
 use crate::{
     state::State,

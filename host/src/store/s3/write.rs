@@ -10,7 +10,6 @@ use std::sync::{
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_proto::{
     block::Block,
     host_api::Settle,
@@ -22,7 +21,7 @@ use keyroll_runtime::crash;
 
 use super::{
     BucketError, S3Store,
-    bucket::{Condition, ETag, pause},
+    bucket::{Condition, ETag, each, pause},
     layout::{self, Marker, Placeholder},
     probe,
     read::claimed_header,
@@ -34,7 +33,6 @@ use crate::{
     sync::lock,
 };
 
-const WRITES_AT_ONCE: usize = 64;
 const ATTEMPTS: u32 = 8;
 
 /// What a put has found at its key, or placed there.
@@ -45,15 +43,6 @@ enum Reservation {
     Held(ETag),
     /// The key changed between two requests.
     Contested,
-}
-
-/// Runs `work` on several items at a time, and keeps their order.
-pub async fn each<I, T, F: Future<Output = Result<T>>>(
-    items: impl IntoIterator<Item = I>,
-    work: impl FnMut(I) -> F,
-) -> Result<Vec<T>> {
-    let running = stream::iter(items).map(work).buffered(WRITES_AT_ONCE);
-    running.try_collect().await
 }
 
 impl S3Store {
