@@ -2,18 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use axum::http::{
-    HeaderMap, HeaderName, HeaderValue,
-    header::{
-        ACCEPT_RANGES, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED,
-        X_CONTENT_TYPE_OPTIONS,
-    },
-};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use keyroll_proto::owner_api::METADATA_HEADER_PREFIX;
 
 use super::error::{Result, bad_request};
 pub use crate::api::header::set;
-use crate::{objects::Object, records::Attributes};
+use crate::{api::header, objects::Object, records::Attributes};
 
 fn text<'a>(name: &HeaderName, value: &'a HeaderValue) -> Result<&'a str> {
     std::str::from_utf8(value.as_bytes())
@@ -56,14 +50,7 @@ pub fn quoted_etag(object: &Object) -> String {
 }
 
 pub fn validators(object: &Object) -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    set(&mut headers, ETAG, &quoted_etag(object));
-    set(
-        &mut headers,
-        LAST_MODIFIED,
-        &httpdate::fmt_http_date(object.description.modified.system_time()),
-    );
-    headers
+    header::validators(object, &quoted_etag(object))
 }
 
 /// What a 304 carries: the validators, and what tells a cache how long to keep its copy.
@@ -80,20 +67,6 @@ pub fn freshness(object: &Object) -> HeaderMap {
 pub fn to_headers(object: &Object) -> HeaderMap {
     let mut headers = validators(object);
     let attributes = &object.description.attributes;
-    set(&mut headers, CONTENT_TYPE, attributes.content_type());
-    for (name, value) in &attributes.headers {
-        set(&mut headers, name, value);
-    }
-    set(&mut headers, ACCEPT_RANGES, "bytes");
-    // A stored page must not run as the owner's own in a browser.
-    set(&mut headers, X_CONTENT_TYPE_OPTIONS, "nosniff");
-    set(&mut headers, CONTENT_SECURITY_POLICY, "sandbox");
-    for (key, value) in &attributes.metadata {
-        set(
-            &mut headers,
-            format!("{METADATA_HEADER_PREFIX}{key}"),
-            value,
-        );
-    }
+    header::describe(&mut headers, attributes, METADATA_HEADER_PREFIX);
     headers
 }

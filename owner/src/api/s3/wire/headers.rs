@@ -2,13 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axum::http::{
-    HeaderMap, HeaderName, HeaderValue,
-    header::{
-        ACCEPT_RANGES, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED,
-        X_CONTENT_TYPE_OPTIONS,
-    },
-};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 
 use super::{
     checksum,
@@ -19,6 +13,7 @@ use super::{
 };
 pub use crate::api::header::set;
 use crate::{
+    api::header,
     clock::Timestamp,
     objects::Object,
     records::{Attributes, Digests},
@@ -150,13 +145,7 @@ pub fn date(time: Timestamp) -> impl std::fmt::Display {
 
 /// The headers that a 304 has too.
 pub fn for_caches(object: &Object) -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    set(&mut headers, ETAG, &quoted_etag(object));
-    set(
-        &mut headers,
-        LAST_MODIFIED,
-        &httpdate::fmt_http_date(object.description.modified.system_time()),
-    );
+    let mut headers = header::validators(object, &quoted_etag(object));
     for (name, value) in &object.description.attributes.headers {
         if !name.starts_with("content-") {
             set(&mut headers, name, value);
@@ -167,17 +156,7 @@ pub fn for_caches(object: &Object) -> HeaderMap {
 
 pub fn describing(object: &Object) -> HeaderMap {
     let (mut headers, attributes) = (for_caches(object), &object.description.attributes);
-    set(&mut headers, CONTENT_TYPE, attributes.content_type());
-    set(&mut headers, ACCEPT_RANGES, "bytes");
-    // A stored page must not run as the owner's own in a browser.
-    set(&mut headers, X_CONTENT_TYPE_OPTIONS, "nosniff");
-    set(&mut headers, CONTENT_SECURITY_POLICY, "sandbox");
-    for (name, value) in &attributes.headers {
-        set(&mut headers, name, value);
-    }
-    for (key, value) in &attributes.metadata {
-        set(&mut headers, format!("{METADATA_PREFIX}{key}"), value);
-    }
+    header::describe(&mut headers, attributes, METADATA_PREFIX);
     if !attributes.tags.is_empty() {
         headers.insert("x-amz-tagging-count", attributes.tags.len().into());
     }
