@@ -38,6 +38,9 @@ pub enum Event {
     StoreCreated,
     Recovered {
         epoch: u64,
+        /// The ids of the API tokens and S3 keys that it has revived.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        kept_credentials: Option<Vec<String>>,
     },
     Started {
         version: &'static str,
@@ -53,6 +56,10 @@ pub enum Event {
     RotationFailed {
         epoch: u64,
         code: Code,
+    },
+    /// The key of this epoch, which a rotation had kept for damaged blocks.
+    RetainedKeyDestroyed {
+        epoch: u64,
     },
     VerificationRequested {
         all: bool,

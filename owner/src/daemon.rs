@@ -1,7 +1,6 @@
 //! The owner daemon from start to stop.
 
 use std::{
-    collections::BTreeSet,
     io,
     net::SocketAddr,
     path::{Path, PathBuf},
@@ -9,11 +8,7 @@ use std::{
     time::Duration,
 };
 
-use keyroll_proto::{
-    limits::MAX_PLAINTEXT_LEN,
-    owner_api::SOCKET_FILE,
-    tls::{ApiCertificate, TlsError},
-};
+use keyroll_proto::{limits::MAX_PLAINTEXT_LEN, owner_api::SOCKET_FILE, tls::TlsError};
 use keyroll_runtime::{
     durable, http,
     lock::{DirLock, LockError},
@@ -32,7 +27,7 @@ use crate::{
     directory::{self, DirectoryError, KEYRING_FILE, RECOVERED_MARKER},
     failure::{Failure, joined},
     host::{HostError, HttpHost},
-    jobs::{JobError, Jobs, Tuning, janitor, rotation, schedule::Schedule},
+    jobs::{JobError, Jobs, Tuning, credentials, janitor, rotation, schedule::Schedule},
     keys::{KeyError, KeyringFile, Passphrase, SharedKeyring},
 };
 
@@ -118,7 +113,7 @@ impl Owner {
         let lock = DirLock::acquire(dir)?;
         let (file, mut keyring) = KeyringFile::open(dir, &passphrase)?;
         drop(passphrase);
-        let renamed = renamed(&keyring.api_certificate, &options.api_names)?;
+        let renamed = keyring.api_certificate.renamed(&options.api_names)?;
         let generated = renamed.as_ref().unwrap_or(&keyring.api_certificate);
         let certificate = Arc::new(Presented::new(generated, options.own_certificate)?);
         // Opening the catalog writes to it, and a port in use must change nothing.
@@ -133,7 +128,7 @@ impl Owner {
         durable::remove(&dir.join(RECOVERED_MARKER))?;
         let audit = AuditLog::new(dir);
         if let Some(renamed) = renamed {
-            keyring.api_certificate = renamed;
+            (keyring.api_certificate, keyring.bundled) = (renamed, None);
             file.save(&keyring)?;
             tracing::warn!("the API has new names, so its clients need the new api-cert.pem");
             audit
@@ -186,9 +181,13 @@ impl Owner {
             host_has_moved,
             ..
         } = self;
-        let (epoch, scheme) = {
+        let (epoch, scheme, history) = {
             let keyring = jobs.keyring().get();
-            (keyring.epoch(), keyring.keys.spec().scheme())
+            (
+                keyring.epoch(),
+                keyring.keys.spec().scheme(),
+                keyring.history.clone(),
+            )
         };
         let version = env!("CARGO_PKG_VERSION");
         tracing::info!(epoch, %scheme, host = jobs.host_url(), "the owner is serving");
@@ -219,8 +218,9 @@ impl Owner {
             async move {
                 tokio::join!(
                     rotation::drive(&jobs),
-                    rotation::keep_audit(&jobs, &audit, epoch),
+                    rotation::keep_audit(&jobs, &audit, history),
                     janitor::run(&jobs),
+                    credentials::keep_bundled(&jobs),
                     greet_host(&jobs, &dir, host_has_moved),
                     schedule.run(&jobs, &audit),
                     audit.run(),
@@ -247,15 +247,6 @@ impl Owner {
         durable::remove(&dir.join(SOCKET_FILE))?;
         tracing::info!("the owner has stopped");
         Ok(())
-    }
-}
-
-/// A certificate for `names`, unless there are none or `current` has just those.
-fn renamed(current: &ApiCertificate, names: &[String]) -> Result<Option<ApiCertificate>> {
-    let same = BTreeSet::from_iter(names) == BTreeSet::from_iter(current.extra_names());
-    match names.is_empty() || same {
-        true => Ok(None),
-        false => Ok(Some(ApiCertificate::generate(names)?)),
     }
 }
 

@@ -30,8 +30,8 @@ pub use jobs::{
     backup::{Backup, BackupError, BackupSource, Unclaimed, UnlockedBackup},
     init::NewStore,
     recovery::{
-        KitReport, RecoveryEvent, RecoveryOptions, RecoveryReport, StoreFound, check_kit,
-        find_store, recover, require_vacant,
+        CredentialList, KitReport, RecoveryEvent, RecoveryOptions, RecoveryReport, StoreFound,
+        check_kit, find_store, recover, require_vacant,
     },
     theft::{SimulatedTheft, TheftReport},
 };

@@ -38,6 +38,11 @@ pub const VERIFICATIONS: &str = "/v1/verifications";
 pub const RECONCILIATIONS: &str = "/v1/reconciliations";
 /// `POST` a [`CredentialRequest`]: a [`NewApiToken`]. `GET`: a `Vec<CredentialInfo>`. `DELETE /{id}` revokes.
 pub const TOKENS: &str = "/v1/tokens";
+/// Answers a change of credentials with `current` if the host's bundle has the change, and else
+/// with `pending`. The change is in force either way, but until the bundle has it,
+/// `recover --keep-credentials` would undo it.
+pub const BUNDLE_HEADER: &str = "x-keyroll-bundle";
+pub const BUNDLE_PENDING: &str = "pending";
 /// `PUT` a [`PassphraseChange`]. Unix socket only.
 pub const PASSPHRASE: &str = "/v1/passphrase";
 /// `POST`: a [`KitDraft`], which is of no use until a rotation installs it. Unix socket only.
@@ -114,6 +119,9 @@ pub struct Status {
     /// Whether the host lacks changes that it had acknowledged, as a restored backup would.
     #[serde(default)]
     pub host_went_back: bool,
+    /// Whether a change of API tokens, S3 keys or the API's certificate has yet to reach the host's bundle.
+    #[serde(default)]
+    pub credentials_pending: bool,
     pub vector_path: String,
     pub host: HostStatus,
     #[serde(default)]

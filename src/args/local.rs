@@ -284,6 +284,9 @@ pub struct Recover {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(i64::from(FAILURE_BUDGET)..=i64::from(MAX_RECOVERY_FAILURES)))]
     pub allow_failures: Option<u32>,
+    /// Bring back the API tokens, the S3 keys and the API's certificate; never after a theft
+    #[arg(long)]
+    pub keep_credentials: bool,
     /// On a terminal, do not ask before the old owner is locked out
     #[arg(long, short)]
     pub yes: bool,

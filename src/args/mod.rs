@@ -141,8 +141,12 @@ Example:
     #[command(after_help = "\
 If it is interrupted, run it again.
 
-Example:
-  keyroll recover --dir owner --host-url host.example:7701 --recovery-kit kit.txt")]
+With --keep-credentials applications need no change. It lists what it revives, as of the date of the
+host's bundle: check that list. A thief of the old owner's keys would keep their access too.
+
+Examples:
+  keyroll recover --dir owner --host-url host.example:7701 --recovery-kit kit.txt
+  keyroll recover --dir owner --host-url host.example:7701 --recovery-kit kit.txt --keep-credentials")]
     Recover(Recover),
     /// Restore objects from a backup or a bucket with the recovery kit alone
     #[command(after_help = "\

@@ -73,10 +73,12 @@ impl Client {
         self.call(self.request(Method::GET, api::TOKENS)).await
     }
 
-    pub async fn revoke_token(&self, id: &str) -> Result<(), Error> {
-        let route = format!("{}/{}", api::TOKENS, escaped(id));
-        let request = self.request(Method::DELETE, &route);
-        self.send(request).await.map(drop)
+    /// Revokes one of the credentials at `route`. Returns whether the host's bundle has that too.
+    pub async fn revoke(&self, route: &str, id: &str) -> Result<bool, Error> {
+        let route = format!("{route}/{}", escaped(id));
+        let response = self.send(self.request(Method::DELETE, &route)).await?;
+        let bundle = response.headers().get(api::BUNDLE_HEADER);
+        Ok(bundle.is_none_or(|value| value != api::BUNDLE_PENDING))
     }
 
     pub async fn change_passphrase(&self, change: &PassphraseChange) -> Result<(), Error> {

@@ -72,5 +72,9 @@ pub async fn replace(args: KitReplace, format: Format) -> Result<Outcome> {
     })?;
     output::note(format_args!("The old kit is revoked. Move {file} offline."));
     output::note("Backups of the host from before now still need the old kit.");
+    output::note(
+        "With any such backup it also opens the S3 keys and the API's TLS key, which have not \
+         changed. If it was stolen, run `keyroll rotate --compromised` too.",
+    );
     rotate::report(&report, format)
 }

@@ -2,12 +2,13 @@
 
 use std::sync::Mutex;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use indicatif::ProgressBar;
-use keyroll_owner::{RecoveryEvent, RecoveryOptions, StoreFound};
+use keyroll_owner::{CredentialList, RecoveryEvent, RecoveryOptions, RecoveryReport, StoreFound};
 
 use super::{
     rotate::RotationDisplay,
+    token,
     verify::{REPAIR_ADVICE, warn_of_damage},
 };
 use crate::{
@@ -23,13 +24,15 @@ use crate::{
 
 pub async fn run(args: Recover, format: Format) -> Result<Outcome> {
     let (dir, url) = (&args.owner.dir, &args.host_url);
+    let kit = secrets::read_kit(&args.recovery_kit)?;
+    keyroll_owner::require_vacant(dir)?;
+    let found = keyroll_owner::find_store(&kit, url).await?;
+    announce(&found, url);
     let options = RecoveryOptions {
         api_names: args.names.api_names,
         allowed_failures: args.allow_failures,
+        keep_credentials: offer_credentials(found, args.keep_credentials)?,
     };
-    let kit = secrets::read_kit(&args.recovery_kit)?;
-    keyroll_owner::require_vacant(dir)?;
-    announce(&keyroll_owner::find_store(&kit, url).await?, url);
     let question =
         "Its present owner, if there is one, is locked out for good. Recover this store?";
     if !args.yes && output::confirm(question)? == Some(false) {
@@ -50,6 +53,13 @@ pub async fn run(args: Recover, format: Format) -> Result<Outcome> {
     for name in &report.set_aside {
         output::note(format_args!("an older version is kept as {name}"));
     }
+    if let Some(name) = &report.unclaimed {
+        output::note(format_args!(
+            "sound blocks that belong to no object are kept as {name}. They are left from an upload \
+             that had not finished, unless the host has lost an object's head. If no object is \
+             missing, free their room with `keyroll rm {name}`"
+        ));
+    }
     if !report.damaged.is_empty() {
         output::note(REPAIR_ADVICE);
     }
@@ -61,8 +71,7 @@ pub async fn run(args: Recover, format: Format) -> Result<Outcome> {
                 size(report.bytes),
                 report.epoch
             ),
-            "Clients need new API tokens or S3 keys, and the new api-cert.pem. Take the kit offline again."
-                .into(),
+            format!("{} Take the kit offline again.", for_clients(&report)),
             "Start the owner:".into(),
             format!(
                 "  keyroll owner serve --dir {} --listen 127.0.0.1:7700",
@@ -86,6 +95,60 @@ fn announce(found: &StoreFound, url: &str) {
         time(&found.sealed_at),
         found.store
     ));
+}
+
+/// Lists the credentials that will be revived, or says that some could be.
+fn offer_credentials(found: StoreFound, keep: bool) -> Result<Option<CredentialList>> {
+    let Some(list) = found.credentials else {
+        ensure!(
+            !keep,
+            "the host's bundle holds no credentials, as one that an earlier release has written does \
+             not. Nothing was changed: run this without --keep-credentials, and issue new ones"
+        );
+        return Ok(None);
+    };
+    let all = Vec::from_iter(list.api_tokens.iter().chain(&list.s3_keys));
+    if !keep {
+        if !all.is_empty() {
+            output::note(format_args!(
+                "Its {} end with this recovery, unless you pass --keep-credentials.",
+                counted(&list)
+            ));
+        }
+        return Ok(None);
+    }
+    output::note(format_args!(
+        "This revives the API's certificate, {}, as they were at {}.",
+        counted(&list),
+        time(&found.sealed_at)
+    ));
+    if !all.is_empty() {
+        token::table(all).iter().for_each(output::note);
+    }
+    output::note(
+        "A host can offer an older bundle, so revoke again any that you have revoked since. If the \
+         old owner's keys or the kit may have been stolen, keep none: a thief knows these, and may \
+         have added some.",
+    );
+    Ok(Some(list))
+}
+
+fn counted(list: &CredentialList) -> String {
+    let tokens = count(list.api_tokens.len() as u64, "API token");
+    format!(
+        "{tokens} and {}",
+        count(list.s3_keys.len() as u64, "S3 key")
+    )
+}
+
+fn for_clients(report: &RecoveryReport) -> &'static str {
+    match (&report.kept_credentials, report.kept_certificate) {
+        (None, _) => "Clients need new API tokens or S3 keys, and the new api-cert.pem.",
+        (Some(_), true) => "Clients keep their API tokens, S3 keys and api-cert.pem.",
+        (Some(_), false) => {
+            "Clients keep their API tokens and S3 keys, but --api-name has other names, so they need the new api-cert.pem."
+        }
+    }
 }
 
 #[derive(Default)]

@@ -1,8 +1,7 @@
 //! `s3-key create`, `s3-key list` and `s3-key revoke`.
 
 use anyhow::{Result, ensure};
-use keyroll_proto::s3_keys::S3KeyRequest;
-use serde_json::json;
+use keyroll_proto::s3_keys::{S3_KEYS, S3KeyRequest};
 use zeroize::Zeroizing;
 
 use super::token;
@@ -49,11 +48,7 @@ pub async fn list(connection: Connection, format: Format) -> Result<Outcome> {
 }
 
 pub async fn revoke(args: S3KeyRevoke, format: Format) -> Result<Outcome> {
-    Client::connect(&args.connection)?
-        .revoke_s3_key(&args.id)
-        .await?;
-    format.report(&json!({ "revoked": args.id }), || {
-        [format!("Revoked S3 key {}.", args.id)]
-    })?;
-    Ok(Outcome::Done)
+    let client = Client::connect(&args.connection)?;
+    let in_bundle = client.revoke(S3_KEYS, &args.id).await?;
+    token::report_revoked("S3 key", &args.id, in_bundle, format)
 }

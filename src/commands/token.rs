@@ -1,7 +1,7 @@
 //! `token create`, `token list` and `token revoke`.
 
 use anyhow::Result;
-use keyroll_proto::owner_api::{CredentialInfo, CredentialRequest};
+use keyroll_proto::owner_api::{CredentialInfo, CredentialRequest, TOKENS};
 use serde_json::json;
 
 use crate::{
@@ -41,9 +41,20 @@ pub async fn list(connection: Connection, format: Format) -> Result<Outcome> {
 
 pub async fn revoke(args: TokenRevoke, format: Format) -> Result<Outcome> {
     let client = Client::connect(&args.connection)?;
-    client.revoke_token(&args.id).await?;
-    format.report(&json!({ "revoked": args.id }), || {
-        [format!("Revoked token {}.", args.id)]
+    let in_bundle = client.revoke(TOKENS, &args.id).await?;
+    report_revoked("token", &args.id, in_bundle, format)
+}
+
+pub fn report_revoked(kind: &str, id: &str, in_bundle: bool, format: Format) -> Result<Outcome> {
+    if !in_bundle {
+        output::warn(
+            "the revocation is in force, but has not reached the host's bundle yet, so \
+             `keyroll recover --keep-credentials` would undo it. The owner keeps trying, and \
+             `keyroll status` says so until it has",
+        );
+    }
+    format.report(&json!({ "revoked": id, "in_bundle": in_bundle }), || {
+        [format!("Revoked {kind} {id}.")]
     })?;
     Ok(Outcome::Done)
 }

@@ -12,6 +12,7 @@ use keyroll_test_harness as harness;
 mod access;
 mod backup;
 mod crashes;
+mod credentials;
 mod daemons;
 mod damage;
 mod extract;

@@ -169,15 +169,16 @@ fn a_recovery_keeps_data_whose_head_is_lost_until_an_admin_gives_it_up() {
         .ask()
         .ok();
     store.lose_owner();
-    store.recover_command().run().exits(3).says("lost+found/");
-    store.start(Side::Owner);
-    store.run("rotate").exits(3);
+    store.recover().says("lost+found/");
+    store.run("rotate --discard-damaged").ok();
     assert_eq!(store.at_host().list().len(), before.len() + 3);
 
-    store
-        .run("rotate --discard-damaged")
+    let lost = store
+        .run("ls lost+found/ --json")
         .ok()
-        .says("discarded lost+found/");
+        .json::<serde_json::Value>();
+    store.api().delete(lost[0]["name"].as_str().unwrap()).ok();
+    store.wait_until_collected();
     store.expected.remove("headless");
     store.assert_intact();
     assert_eq!(store.at_host().list().len(), before.len());

@@ -75,6 +75,14 @@ impl Concerns {
                 "`keyroll reconcile` keeps the store as this owner has it, and `keyroll recover` as the host has it.",
             );
         }
+        if status.credentials_pending {
+            self.add(
+                NeedsAttention,
+                "credentials_pending",
+                "A change of credentials has not reached the host's bundle, so `keyroll recover --keep-credentials` would undo it.",
+                "The owner keeps trying. If this lasts, its log says why.",
+            );
+        }
         let wanted = host.sweep_needs_bytes.saturating_add(LOW_DISK_BYTES);
         if host.free_bytes.is_some_and(|free| free < wanted) {
             self.add(
@@ -294,6 +302,7 @@ mod tests {
         let check = |code, change| assert_judged(NeedsAttention, code, change);
         check("hosts_down", |it| it.host.down.push("https://b".into()));
         check("host_went_back", |it| it.host_went_back = true);
+        check("credentials_pending", |it| it.credentials_pending = true);
         check("host_disk_low", |it| it.host.sweep_needs_bytes += 1);
         check("blocks_failed", |it| it.failures = 1);
         check("lifetime_failures_high", |it| it.lifetime_failures = 64);

@@ -1,5 +1,7 @@
 //! Blocks that no head claims. A recovery keeps them as one object with no head, in `lost+found/`.
 
+use std::ops::Bound::Included;
+
 use keyroll_proto::{host_api::BlockState, ids::BlockName};
 
 use super::{
@@ -17,6 +19,18 @@ impl<T: Readable> View<T> {
         };
         let object = self.object(&name)?.filter(|object| object.head.is_none());
         Ok(object.map(|object| (name, object)))
+    }
+
+    /// The first such object whose name starts with `prefix`.
+    pub fn first_lost_object(&self, prefix: &str) -> Result<Option<(String, ObjectRecord)>> {
+        for row in self.scan(OBJECTS, Included(&prefix.to_owned()))? {
+            match row? {
+                (name, _) if !name.starts_with(prefix) => break,
+                (name, object) if object.head.is_none() => return Ok(Some((name, object))),
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 
     pub fn is_lost(&self, name: BlockName) -> Result<bool> {
@@ -44,6 +58,17 @@ impl Change<'_> {
         };
         self.add_extent(lost, INDEX_POSITIONS + number, block)?;
         self.mark_damaged(state.name, Fault::Unclaimed, settled, Some(state.epoch))
+    }
+
+    /// Lifts the mark from a lost object's block that has opened, and records what it is.
+    pub fn clear_lost(&mut self, block: BlockRef) -> Result<()> {
+        if let Some(record) = self.block(block.name)?
+            && self.lost_object(record.holder)?.is_some()
+        {
+            self.add_block(record.holder, block)?;
+            self.clear_damage(block.name)?;
+        }
+        Ok(())
     }
 
     /// Readies a block for the version or the head that claims it in this same transaction. One

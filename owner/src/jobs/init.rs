@@ -39,11 +39,12 @@ impl NewStore {
             seed: rand::random(),
         };
         let kit = Kit::generate(spec.id, Vec::new());
-        let keyring = Keyring::new(
+        let mut keyring = Keyring::new(
             KeySet::generate(spec),
             kit.public(),
             ApiCertificate::generate(api_names)?,
         );
+        keyring.bundled = Some(keyring.bundled_in(0));
         let genesis = Genesis {
             spec,
             key: keyring.keys.newest().name,

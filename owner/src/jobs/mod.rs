@@ -3,6 +3,7 @@
 pub mod backup;
 mod context;
 mod control;
+pub mod credentials;
 mod error;
 pub mod init;
 pub mod janitor;

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     blocks::{
         Allowance, Blocks, ReadMode, Retry,
-        scrub::{Finding, Listing, OPENING_PAGE_LEN, Walk, count_opened},
+        scrub::{Finding, Listing, OPENING_PAGE_LEN, Sweep, Walk, count_opened},
     },
     failure::Stopping,
     objects::{AbsentHeads, Objects, Scope},
@@ -85,6 +85,9 @@ impl Verification<'_> {
         if all {
             let reclaimed = self.objects.reclaim(Scope::Lost, Allowance::Recheck);
             self.summary.reclaimed_objects = reclaimed.await?.objects;
+            self.blocks
+                .clear_sound_unclaimed(Sweep::MayHavePassed)
+                .await?;
         }
         let stranded = self
             .blocks

@@ -2,6 +2,7 @@
 
 use base64ct::{Base64UrlUnpadded, Encoding};
 use keyroll_proto::{
+    codec,
     owner_api::{CredentialInfo, CredentialRequest, Role},
     secret::{self, Secret, SecretText},
     secret_type,
@@ -19,6 +20,13 @@ pub struct Credentials {
     pub api_certificate: ApiCertificate,
     pub api_tokens: Vec<ApiToken>,
     pub s3_keys: Vec<S3Key>,
+}
+
+impl Credentials {
+    /// Tells one bundle's credentials, or its lack of them, from any other's.
+    pub fn digest(credentials: Option<&Self>) -> [u8; 32] {
+        blake3::derive_key("keyroll 3 credentials", &codec::encode_secret(&credentials))
+    }
 }
 
 /// Names the credentials in a bundle that the host has acknowledged.

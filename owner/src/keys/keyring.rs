@@ -116,6 +116,27 @@ impl Keyring {
         })
     }
 
+    /// Names the credentials in a bundle of this keyring, which has `revision`.
+    pub fn bundled_in(&self, revision: u64) -> Bundled {
+        let digest = Credentials::digest(self.credentials_for_bundle().as_ref());
+        Bundled { digest, revision }
+    }
+
+    /// Forgets what the host's bundle holds if the credentials have changed since. Changing them
+    /// back does not restore that knowledge: a bundle from in between may have reached the host.
+    pub(super) fn forget_stale_bundle(&mut self) {
+        self.bundled = self
+            .bundled
+            .filter(|it| *it == self.bundled_in(it.revision));
+    }
+
+    /// Whether the host is known to have the present credentials. `revision` is that of its
+    /// bundle if it has been asked, which shows a host that was restored from a backup.
+    pub fn is_bundled(&self, revision: Option<u64>) -> bool {
+        self.bundled
+            .is_some_and(|bundled| revision.is_none_or(|found| found >= bundled.revision))
+    }
+
     /// Makes the expiry of these credentials final.
     pub fn lapse(&mut self, ids: &[String]) {
         let tokens = self.api_tokens.iter_mut().map(|token| &mut token.grant);

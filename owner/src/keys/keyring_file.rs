@@ -14,9 +14,10 @@ use keyroll_proto::{
     secret::Secret,
 };
 use keyroll_runtime::{crash, durable};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
+use tokio::sync::watch;
 use zeroize::Zeroizing;
 
 use super::{
@@ -176,7 +177,7 @@ fn overwrite_if_unlinked(mut file: File) -> io::Result<()> {
 pub struct SharedKeyring {
     /// `None` for keys that are only borrowed from a bundle, to read a backup.
     file: Mutex<Option<KeyringFile>>,
-    current: RwLock<Arc<Keyring>>,
+    current: watch::Sender<Arc<Keyring>>,
     key_changes: tokio::sync::Mutex<()>,
 }
 
@@ -188,13 +189,18 @@ impl SharedKeyring {
     pub fn new(file: Option<KeyringFile>, keyring: Keyring) -> Arc<Self> {
         Arc::new(Self {
             file: Mutex::new(file),
-            current: RwLock::new(Arc::new(keyring)),
+            current: watch::Sender::new(Arc::new(keyring)),
             key_changes: Default::default(),
         })
     }
 
     pub fn get(&self) -> Arc<Keyring> {
-        self.current.read().clone()
+        self.current.borrow().clone()
+    }
+
+    /// Tells of each change from now on.
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Keyring>> {
+        self.current.subscribe()
     }
 
     pub async fn lock_key_changes(&self) -> KeyChangeGuard<'_> {
@@ -236,6 +242,7 @@ impl SharedKeyring {
             let mut file = shared.file.lock();
             let mut keyring = Keyring::clone(&shared.get());
             let result = change(&mut keyring)?;
+            keyring.forget_stale_bundle();
             if let Some(file) = file.as_mut() {
                 let dir = file.path.parent().unwrap_or(Path::new(""));
                 let resealed = passphrase.map(|passphrase| KeyringFile::new(dir, &passphrase));
@@ -244,7 +251,7 @@ impl SharedKeyring {
                     *file = resealed;
                 }
             }
-            *shared.current.write() = Arc::new(keyring);
+            shared.current.send_replace(Arc::new(keyring));
             Ok(result)
         });
         joined(task).await.map_err(KeyError::from)?

@@ -15,7 +15,7 @@ pub mod stored;
 #[cfg(test)]
 mod tests;
 
-pub use credentials::{ApiToken, Grant, S3Key};
+pub use credentials::{ApiToken, Credentials, Grant, S3Key};
 pub use error::KeyError;
 pub use history::{OldKey, PastRotation};
 pub use key_set::{KeySet, Root};

@@ -1,6 +1,6 @@
 //! The link from applications to the owner: ordinary TLS, under a self-signed certificate.
 
-use std::{fmt, net::IpAddr, sync::Arc};
+use std::{collections::BTreeSet, fmt, net::IpAddr, sync::Arc};
 
 use rcgen::{ExtendedKeyUsagePurpose, KeyPair, SanType};
 use rustls::{
@@ -44,6 +44,15 @@ impl ApiCertificate {
             key: ApiKey(Zeroizing::new(key.serialize_der())),
             extra_names: extra_names.to_vec(),
         })
+    }
+
+    /// A new one for `names`, unless there are none or this one has just those.
+    pub fn renamed(&self, names: &[String]) -> Result<Option<Self>, TlsError> {
+        let same = BTreeSet::from_iter(names) == BTreeSet::from_iter(&self.extra_names);
+        match names.is_empty() || same {
+            true => Ok(None),
+            false => Self::generate(names).map(Some),
+        }
     }
 
     pub fn certificate_pem(&self) -> String {

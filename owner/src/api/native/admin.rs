@@ -22,6 +22,7 @@ use super::{
     auth::Caller,
     error::{Refusal, Result},
     json, query,
+    tokens::bundle_header,
 };
 use crate::{
     audit::{Event, RotationOptions},
@@ -62,9 +63,14 @@ pub async fn start_rotation(caller: Caller, body: Body) -> Result<impl IntoRespo
         directory::publish_certificate(&api.dir, certificate)?;
     }
     let ticket = ticket?;
+    let bundle = match compromised {
+        true => Some(bundle_header(&api.jobs).await),
+        false => None,
+    };
     Ok((
         StatusCode::ACCEPTED,
         [(LOCATION, format!("{ROTATIONS}/{}", ticket.epoch))],
+        bundle,
         Json(ticket),
     ))
 }

@@ -259,6 +259,7 @@ fn secrets(schemas: &mut Schemas) -> [Operation; 5] {
             .summary("Make an API token")
             .json_body(schemas.received::<CredentialRequest>(), true)
             .json(201, "The token, this once.", schemas.sent::<NewApiToken>())
+            .headers(&[201], &[BUNDLE_HEADER])
             .problems(&[409, 507]),
         Operation::new("list_tokens", M::GET, TOKENS, ADMIN, tokens::list)
             .summary("List the API tokens")
@@ -267,6 +268,7 @@ fn secrets(schemas: &mut Schemas) -> [Operation; 5] {
             .summary("Revoke an API token")
             .parameter("path", "id", text(), "The token's id.")
             .empty(204, "It is revoked.")
+            .headers(&[204], &[BUNDLE_HEADER])
             .problems(&[404, 507]),
         Operation::new("change_passphrase", M::PUT, PASSPHRASE, Local, change)
             .summary("Seal the keys under a new passphrase")

@@ -5,10 +5,11 @@ use axum::{
     body::Body,
     extract::Path,
     http::{Method, StatusCode},
+    response::IntoResponse,
 };
 use keyroll_proto::{
     limits::{MAX_NAME_LEN, MAX_PAGE_BYTES, MAX_S3_KEYS},
-    owner_api::Role,
+    owner_api::{BUNDLE_HEADER, Role},
     problem::Code,
     s3_keys::{NewS3Key, S3_KEYS, S3KeyInfo, S3KeyRequest},
 };
@@ -18,6 +19,7 @@ use super::{
     error::{Refusal, Result, bad_request},
     json,
     openapi::{Access, Operation, Schemas},
+    tokens::bundle_header,
 };
 use crate::{
     audit::Event,
@@ -35,6 +37,7 @@ pub fn operations(schemas: &mut Schemas) -> [Operation; 3] {
             .summary("Make an access key for the S3 API")
             .json_body(schemas.received::<S3KeyRequest>(), true)
             .json(201, "The key, this once.", schemas.sent::<NewS3Key>())
+            .headers(&[201], &[BUNDLE_HEADER])
             .problems(&[409, 507]),
         Operation::new("list_s3_keys", Method::GET, S3_KEYS, ADMIN, list)
             .summary("List the S3 keys")
@@ -43,11 +46,12 @@ pub fn operations(schemas: &mut Schemas) -> [Operation; 3] {
             .summary("Revoke an S3 key")
             .parameter("path", "id", text, "The access key id.")
             .empty(204, "It is revoked.")
+            .headers(&[204], &[BUNDLE_HEADER])
             .problems(&[404, 507]),
     ]
 }
 
-async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewS3Key>)> {
+async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let jobs = caller.jobs(Role::Admin)?;
     let request: S3KeyRequest = json(body).await?;
     if request
@@ -89,7 +93,7 @@ async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewS3Key
         secret_access_key,
         info: info.into(),
     };
-    Ok((StatusCode::CREATED, Json(new)))
+    Ok((StatusCode::CREATED, bundle_header(jobs).await, Json(new)))
 }
 
 async fn list(caller: Caller) -> Result<Json<Vec<S3KeyInfo>>> {
@@ -104,7 +108,8 @@ async fn list(caller: Caller) -> Result<Json<Vec<S3KeyInfo>>> {
     ))
 }
 
-async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<StatusCode> {
+async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoResponse> {
+    let jobs = caller.jobs(Role::Admin)?;
     let remove = move |keyring: &mut Keyring| {
         let position = keyring.s3_keys.iter().position(|key| key.grant.id == id);
         // The id is not repeated, since the secret is easily given in its place.
@@ -122,7 +127,7 @@ async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<StatusCode> {
                 .id,
         )
     };
-    let id = caller.jobs(Role::Admin)?.keyring().update(remove).await?;
+    let id = jobs.keyring().update(remove).await?;
     caller.record(Event::S3KeyRevoked { id }).await;
-    Ok(StatusCode::NO_CONTENT)
+    Ok((StatusCode::NO_CONTENT, bundle_header(jobs).await))
 }

@@ -1,9 +1,11 @@
 //! The routes that issue, list and revoke API tokens.
 
-use axum::{Json, body::Body, extract::Path, http::StatusCode};
+use axum::{Json, body::Body, extract::Path, http::StatusCode, response::IntoResponse};
 use keyroll_proto::{
     limits::{MAX_API_TOKENS, MAX_NAME_LEN, MAX_PAGE_BYTES},
-    owner_api::{CredentialInfo, CredentialRequest, NewApiToken, Role},
+    owner_api::{
+        BUNDLE_HEADER, BUNDLE_PENDING, CredentialInfo, CredentialRequest, NewApiToken, Role,
+    },
     problem::Code,
 };
 
@@ -14,10 +16,11 @@ use super::{
 };
 use crate::{
     audit::Event,
+    jobs::{Jobs, credentials},
     keys::{ApiToken, Keyring},
 };
 
-pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewApiToken>)> {
+pub async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let jobs = caller.jobs(Role::Admin)?;
     let request: CredentialRequest = json(body).await?;
     match &request.prefix {
@@ -57,7 +60,11 @@ pub async fn create(caller: Caller, body: Body) -> Result<(StatusCode, Json<NewA
     };
     jobs.keyring().update(add).await?;
     caller.record(Event::TokenCreated(info.clone())).await;
-    Ok((StatusCode::CREATED, Json(NewApiToken { token, info })))
+    Ok((
+        StatusCode::CREATED,
+        bundle_header(jobs).await,
+        Json(NewApiToken { token, info }),
+    ))
 }
 
 pub async fn list(caller: Caller) -> Result<Json<Vec<CredentialInfo>>> {
@@ -74,7 +81,8 @@ pub async fn list(caller: Caller) -> Result<Json<Vec<CredentialInfo>>> {
     ))
 }
 
-pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<StatusCode> {
+pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoResponse> {
+    let jobs = caller.jobs(Role::Admin)?;
     let remove = move |keyring: &mut Keyring| {
         let position = keyring
             .api_tokens
@@ -89,13 +97,15 @@ pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<StatusCode
         };
         Ok::<_, Refusal>(keyring.api_tokens.remove(position.ok_or_else(unknown)?))
     };
-    let id = caller
-        .jobs(Role::Admin)?
-        .keyring()
-        .update(remove)
-        .await?
-        .grant
-        .id;
+    let id = jobs.keyring().update(remove).await?.grant.id;
     caller.record(Event::TokenRevoked { id }).await;
-    Ok(StatusCode::NO_CONTENT)
+    Ok((StatusCode::NO_CONTENT, bundle_header(jobs).await))
+}
+
+/// Takes a change of credentials to the host's bundle, and tells the caller whether it has arrived.
+pub(super) async fn bundle_header(jobs: &Jobs) -> [(&'static str, &'static str); 1] {
+    match credentials::bundle_promptly(jobs).await {
+        true => [(BUNDLE_HEADER, "current")],
+        false => [(BUNDLE_HEADER, BUNDLE_PENDING)],
+    }
 }

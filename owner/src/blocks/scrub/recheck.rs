@@ -116,7 +116,10 @@ impl Blocks {
         Ok(())
     }
 
-    async fn locate_marked(&self, page: Vec<Mark>) -> Result<Vec<(Mark, Option<BlockState>)>> {
+    pub(super) async fn locate_marked(
+        &self,
+        page: Vec<Mark>,
+    ) -> Result<Vec<(Mark, Option<BlockState>)>> {
         let names: Vec<_> = page.iter().map(|(_, name, _)| *name).collect();
         let states = match names.is_empty() {
             true => None,

@@ -8,6 +8,7 @@ use keyroll_proto::{
 };
 use serde::Serialize;
 
+use super::credentials::CredentialList;
 use crate::{
     blocks::{bytes_of, cipher},
     directory,
@@ -27,6 +28,8 @@ pub struct StoreFound {
     pub epoch: u64,
     pub sealed_at: String,
     pub rotation_pending: bool,
+    /// A bundle from before format 3 has none.
+    pub credentials: Option<CredentialList>,
 }
 
 #[derive(Debug, Serialize)]
@@ -119,5 +122,6 @@ pub async fn find_store(kit: &Kit, host_url: &str) -> Result<StoreFound> {
         epoch: bundle.keys.settled().name.epoch,
         sealed_at: bundle.sealed_at.rfc3339(),
         rotation_pending: bundle.keys.is_rotating(),
+        credentials: bundle.credentials.as_ref().map(CredentialList::of),
     })
 }

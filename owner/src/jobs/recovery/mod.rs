@@ -1,5 +1,6 @@
 //! Rebuilds a lost owner from the kit and the host.
 
+mod credentials;
 mod kit;
 
 use std::{path::Path, sync::Arc};
@@ -14,8 +15,11 @@ use keyroll_proto::{
 use keyroll_runtime::{crash, durable, lock::DirLock};
 use serde::Serialize;
 
-pub use self::kit::{KitReport, StoreFound, check_kit, find_store};
 use self::kit::{connect, fetch_keys};
+pub use self::{
+    credentials::CredentialList,
+    kit::{KitReport, StoreFound, check_kit, find_store},
+};
 use super::{
     context::{Jobs, Tuning},
     error::{JobError, Result},
@@ -23,7 +27,7 @@ use super::{
 };
 use crate::{
     audit::{AuditLog, Event},
-    blocks::{Allowance, BlockError, ensure_host_is_upgraded},
+    blocks::{Allowance, BlockError, ensure_host_is_upgraded, scrub::Sweep},
     catalog::{Catalog, Fingerprint},
     clock::Timestamp,
     directory::{self, DirectoryError, RECOVERED_MARKER, RECOVERY_MARKER},
@@ -45,6 +49,8 @@ pub struct RecoveryOptions {
     pub api_names: Vec<String>,
     /// Raises the failure budget while the heads are read.
     pub allowed_failures: Option<u32>,
+    /// The credentials to bring back, as [`find_store`] has listed them.
+    pub keep_credentials: Option<CredentialList>,
 }
 
 pub enum RecoveryEvent {
@@ -62,6 +68,10 @@ pub struct RecoveryReport {
     pub damaged: Vec<DamagedObject>,
     /// Older versions that the host held beside newer ones, by the names that they are kept under.
     pub set_aside: Vec<String>,
+    /// The name under which sound blocks that belong to no object are kept.
+    pub unclaimed: Option<String>,
+    pub kept_credentials: Option<CredentialList>,
+    pub kept_certificate: bool,
 }
 
 /// Fills `dir`, which must be empty or hold an interrupted recovery, locks the lost owner out, and rotates.
@@ -74,7 +84,8 @@ pub async fn recover(
     on_event: impl Fn(RecoveryEvent),
 ) -> Result<RecoveryReport> {
     let host_url = directory::parse_host_url(host_url)?;
-    let certificate = ApiCertificate::generate(&options.api_names)?;
+    // A name that no certificate can have is refused before anything changes.
+    ApiCertificate::generate(&options.api_names)?;
     require_vacant(dir)?;
     let host = connect(&host_url, kit)?;
     ensure_host_is_upgraded(&host, &fetch_keys(&host, kit).await?.0).await?;
@@ -92,9 +103,12 @@ pub async fn recover(
             keys,
             history,
             findings,
-            ..
+            credentials,
         },
     ) = fetch_keys(&host, kit).await?;
+    let approved = options.keep_credentials.as_ref();
+    let (credentials, kept_certificate) =
+        credentials::choose(credentials, approved, &options.api_names)?;
     let found_epoch = keys.settled().name.epoch;
     let plan = RotationPlan::by("recover");
     let pending = keys.is_rotating().then(|| Pending {
@@ -106,8 +120,10 @@ pub async fn recover(
         identity,
         pending,
         queued: Some(plan),
-        history,
-        ..Keyring::new(keys, kit.public(), certificate)
+        history: history.clone(),
+        api_tokens: credentials.api_tokens,
+        s3_keys: credentials.s3_keys,
+        ..Keyring::new(keys, kit.public(), credentials.api_certificate)
     };
     let file = init::write_files(dir, &host_url, &keyring, passphrase)?;
     let catalog = Catalog::open(dir, info.spec.id)?;
@@ -134,6 +150,7 @@ pub async fn recover(
         }
         result => result?.set_aside,
     };
+    jobs.blocks.clear_sound_unclaimed(Sweep::Follows).await?;
     jobs.blocks.reader().budget().grant_overdraft();
     jobs.blocks.collector().settle().await?;
     if let Err(error) = jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await {
@@ -141,19 +158,30 @@ pub async fn recover(
     }
     durable::replace(&dir.join(RECOVERED_MARKER), b"")?;
     durable::remove(&dir.join(RECOVERY_MARKER))?;
-    AuditLog::record_offline(dir, Event::Recovered { epoch: found_epoch });
+    AuditLog::record_offline(
+        dir,
+        Event::Recovered {
+            epoch: found_epoch,
+            kept_credentials: approved.map(CredentialList::ids),
+        },
+    );
     crash::point("recover.catalog-rebuilt");
 
     let rotated = rotate(&jobs, |progress| {
         on_event(RecoveryEvent::Rotating(progress))
     })
     .await;
+    for event in rotation::events_between(&history, &jobs.keyring.get().history) {
+        AuditLog::record_offline(dir, event);
+    }
     rotated.map_err(|error| {
         let detail = format!(
             "the owner is rebuilt and can be served, but its rotation has stopped: {error}"
         );
         JobError::refused(error.code(), detail)
     })?;
+    // The rotation's bundle has the credentials already. This only puts that on record.
+    super::credentials::bundle_promptly(&jobs).await;
     jobs.close().await?;
     let totals = jobs.objects.totals()?;
     let damaged = rotation::damaged_objects(&jobs.objects)?;
@@ -166,6 +194,9 @@ pub async fn recover(
         bytes: totals.bytes,
         damaged,
         set_aside,
+        unclaimed: jobs.objects.sound_unclaimed()?,
+        kept_credentials: approved.cloned(),
+        kept_certificate,
     })
 }
 

@@ -65,10 +65,7 @@ pub async fn finish(
         old_key_retained = past.old_key == OldKey::Retained,
         "the rotation ends"
     );
-    let past = PastRotation {
-        finished: Timestamp::now(),
-        ..past
-    };
+    // With the very record that the bundle has, so that a recovery finds the same history.
     jobs.keyring
         .edit(move |keyring| keyring.conclude(past, &needed))
         .await?;

@@ -22,7 +22,7 @@ use keyroll_runtime::crash;
 
 use self::waiting::Pause;
 pub use self::{
-    report::{damaged_objects, keep_audit, progress, report},
+    report::{damaged_objects, events_between, keep_audit, progress, report},
     request::{request, request_unattended},
 };
 use super::{

@@ -14,6 +14,7 @@ use crate::{
         context::Jobs,
         error::{JobError, Result},
     },
+    keys::{OldKey, PastRotation},
     objects::Objects,
 };
 
@@ -67,33 +68,52 @@ pub async fn report(jobs: &Jobs, epoch: u64, wait: Duration) -> Result<RotationR
     }
 }
 
-/// Records each rotation after `recorded_epoch` that ends or fails. It never returns.
-pub async fn keep_audit(jobs: &Jobs, audit: &Arc<AuditLog>, mut recorded_epoch: u64) {
-    let (mut changes, mut had_failed) = (jobs.control.subscribe(), false);
+/// What the audit log must say of a history that was `before`, and is `now`.
+pub fn events_between(before: &[PastRotation], now: &[PastRotation]) -> Vec<Event> {
+    let mut events = Vec::new();
+    for past in now {
+        let earlier = before.binary_search_by_key(&past.epoch, |it| it.epoch);
+        let earlier = earlier.ok().map(|index| before[index].old_key);
+        if earlier.is_none() {
+            events.push(Event::RotationFinished(past.record()));
+        }
+        if matches!(past.old_key, OldKey::DestroyedLater(_)) && earlier != Some(past.old_key) {
+            let epoch = past.epoch.saturating_sub(1);
+            events.push(Event::RetainedKeyDestroyed { epoch });
+        }
+    }
+    events
+}
+
+/// Records each rotation that ends or fails, and each retained key that goes, beyond what
+/// `recorded` has. It never returns.
+pub async fn keep_audit(jobs: &Jobs, audit: &Arc<AuditLog>, mut recorded: Vec<PastRotation>) {
+    let (mut progress, mut keyrings) = (jobs.control.subscribe(), jobs.keyring.subscribe());
+    let mut had_failed = false;
+    keyrings.mark_changed();
     loop {
-        let failure = changes
+        let mut events = Vec::new();
+        tokio::select! {
+            biased;
+            _ = keyrings.changed() => {
+                let history = keyrings.borrow_and_update().history.clone();
+                events = events_between(&recorded, &history);
+                recorded = history;
+            }
+            _ = progress.changed() => {}
+        }
+        let failure = progress
             .borrow_and_update()
             .failed
             .as_ref()
             .map(|it| it.code);
-        let keyring = jobs.keyring.get();
-        let ended = keyring
-            .history
-            .iter()
-            .filter(|past| past.epoch > recorded_epoch);
-        let mut events: Vec<_> = ended
-            .map(|past| Event::RotationFinished(past.record()))
-            .collect();
-        recorded_epoch = keyring.epoch();
-        drop(keyring);
         if let Some(code) = failure.filter(|_| !had_failed) {
-            let epoch = recorded_epoch + 1;
+            let epoch = jobs.keyring.get().epoch() + 1;
             events.push(Event::RotationFailed { epoch, code });
         }
         had_failed = failure.is_some();
         for event in events {
             audit.record(Origin::owner(), event).await;
         }
-        changes.changed().await.ok();
     }
 }

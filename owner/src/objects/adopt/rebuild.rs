@@ -38,6 +38,16 @@ pub struct Leftovers {
 }
 
 impl Objects {
+    /// The name of the object that stands for unclaimed blocks, if there is one and it is undamaged.
+    pub fn sound_unclaimed(&self) -> Result<Option<String>> {
+        Ok(self.catalog.read(|view| {
+            let Some((name, lost)) = view.first_lost_object(LOST_AND_FOUND)? else {
+                return Ok(None);
+            };
+            Ok(view.fault_in(&lost)?.is_none().then_some(name))
+        })?)
+    }
+
     /// Fills an empty catalog. `damage` is what the lost owner had on record.
     pub async fn rebuild(
         self: &Arc<Self>,
@@ -237,7 +247,7 @@ impl Lost {
         Ok(kept.await?)
     }
 
-    /// Names them as one damaged object.
+    /// Names them as one object.
     async fn publish(self, objects: &Objects) -> Result<()> {
         let Self { content_id, count } = self;
         if count == 0 {

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::{
     extents::{Extent, Extents, record_extents},
-    head::{FoundHead, Precedence, open_head},
+    head::{FoundHead, LOST_AND_FOUND, Precedence, open_head},
 };
 use crate::{
     blocks::{
@@ -58,7 +58,11 @@ impl Objects {
             allowance,
             result: Reclaimed::default(),
         };
-        let (mut marks, mut relisted, mut wants_unknown) = (DamageMarks::default(), None, false);
+        let (mut marks, mut relisted) = (DamageMarks::default(), None);
+        let lost = self
+            .catalog
+            .read(|view| view.first_lost_object(LOST_AND_FOUND))?;
+        let mut wants_unknown = lost.is_some();
         while let Some(page) = marks.next(&self.blocks)? {
             wants_unknown |= scope == Scope::Damaged;
             for (holder, name, damage) in page {

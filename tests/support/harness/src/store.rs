@@ -278,16 +278,18 @@ impl Store {
         let output = self.recover_command().run();
         self.start(Side::Owner);
         self.wait_until_ready();
-        let (api, mut status) = (self.api(), 0);
+        let api = self.api();
+        let mut is_partial = api.status().damaged_objects > 0;
         for object in api
             .list()
             .iter()
             .filter(|object| object.name.starts_with("lost+found/"))
         {
             api.delete(&object.name).ok();
-            status = 3;
+            // An older version is named `lost+found/ID/NAME`. Unclaimed blocks alone are no fault.
+            is_partial |= object.name.matches('/').count() > 1;
         }
-        output.exits(status);
+        output.exits(if is_partial { 3 } else { 0 });
     }
 
     /// An admin's client, on the Unix socket.
