@@ -96,9 +96,9 @@ pub fn range(header: &str, size: u64) {
 }
 
 pub fn records(data: &[u8]) {
-    // A head of format 1 is written back in format 2, and compact integers have several encodings.
+    // An older head is written back in format 3, and compact integers have several encodings.
     if let Ok(head) = Head::decode(data, BlockId([1; 16])) {
-        assert!(data.starts_with(&[1, 0]) || head.encode() == data);
+        assert!(!data.starts_with(&[3, 0]) || head.encode() == data);
     }
     codec::decode_compact::<ObjectRecord>("record", data).ok();
     codec::decode_compact::<UploadRecord>("record", data).ok();

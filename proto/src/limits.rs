@@ -30,6 +30,12 @@ pub const MAX_S3_KEY_LEN: usize = KIB;
 pub const MIN_S3_PART_LEN: u64 = 5 << 20;
 /// Bytes of XML in a request to the S3 API.
 pub const MAX_S3_XML_LEN: usize = 4 * MIB;
+/// Bytes in a form that a browser posts to the S3 API, besides its file.
+pub const MAX_S3_FORM_LEN: usize = 32 * KIB;
+/// CORS rules of a bucket.
+pub const MAX_CORS_RULES: usize = 100;
+/// Bytes in all of a bucket's settings together, as JSON.
+pub const MAX_BUCKET_SETTINGS_LEN: usize = 64 * KIB;
 /// How far a signed request's date may be from the owner's clock.
 pub const MAX_S3_CLOCK_SKEW: Duration = Duration::from_mins(15);
 /// Time for which a presigned URL may hold.

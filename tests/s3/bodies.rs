@@ -109,6 +109,11 @@ fn a_body_that_is_not_as_stated_changes_nothing() {
             ),
             (
                 plain("x-amz-checksum-sha512", &base64(&[0; 64])),
+                400,
+                "BadDigest",
+            ),
+            (
+                plain("x-amz-checksum-whirlpool", &base64(&[0; 64])),
                 501,
                 "NotImplemented",
             ),

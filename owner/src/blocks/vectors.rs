@@ -133,14 +133,17 @@ fn entry(version: u8, sequence: u64, name: &str, etag: u8, time: u64, content: C
 }
 
 #[test]
-fn heads_of_both_formats_and_an_index_are_as_documented() {
+fn heads_of_formats_1_and_2_and_an_index_are_as_documented() {
     let (reference, _) = seal_compact();
     let mut only = entry(8, 5, "a", 6, 1000, Content::Blocks(vec![reference]));
     only.size = 7;
     only.description.attributes.content_type = "t/p".into();
     only.description.attributes.metadata = vec![("k".into(), "v".into())];
     let head = Head(vec![only]);
-    assert_documented("head", head.encode());
+    assert_eq!(
+        Head::decode(&documented("head"), BlockId([0; 16])).as_ref(),
+        Ok(&head)
+    );
     assert_eq!(
         Head::decode(&documented("format 1 head"), BlockId([8; 16])),
         Ok(head)
@@ -149,7 +152,7 @@ fn heads_of_both_formats_and_an_index_are_as_documented() {
 }
 
 #[test]
-fn a_pack_is_written_as_documented() {
+fn a_pack_of_format_2_is_read_as_documented() {
     let mut first = entry(9, 6, "b", 10, 2000, Content::Inline("hi".into()));
     first.size = 2;
     first.description.clock_had_reached = Some(Timestamp(3000));
@@ -170,7 +173,34 @@ fn a_pack_is_written_as_documented() {
         checksum: vec![13; 4],
     }];
     let second = entry(14, 6, "c/", 15, 2000, Content::Inline("".into()));
-    assert_documented("pack", Head(vec![first, second]).encode());
+    assert_eq!(
+        Head::decode(&documented("pack"), BlockId([0; 16])),
+        Ok(Head(vec![first, second]))
+    );
+}
+
+#[test]
+fn a_head_with_a_buckets_settings_is_written_as_documented() {
+    let mut object = entry(9, 6, "c/", 10, 2000, Content::Inline("".into()));
+    object.digests.checksum = Some(Checksum {
+        algorithm: ChecksumAlgorithm::XxHash3,
+        value: vec![12; 8],
+        composite: false,
+    });
+    let name = settings_name("c");
+    let mut settings = entry(14, 7, &name, 15, 2000, Content::Inline("".into()));
+    let values = BucketSettings {
+        cors: Some(vec![CorsRule {
+            origins: vec!["*".into()],
+            methods: vec!["GET".into()],
+            ..Default::default()
+        }]),
+        encryption: Some(Default::default()),
+    };
+    settings.description.attributes = values.to_attributes();
+    let head = Head(vec![object, settings]);
+    assert_documented("format 3 head", head.encode());
+    assert_eq!(Head::decode(&head.encode(), BlockId([0; 16])), Ok(head));
 }
 
 #[test]

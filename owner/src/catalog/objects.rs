@@ -9,7 +9,8 @@ use super::{
     schema::*,
     table::{Change, Readable, View, after},
 };
-use crate::records::{BlockRef, ContentId};
+use crate::clock::Timestamp;
+use crate::records::{BlockRef, ContentId, bucket_of_settings, settings_name};
 
 /// One line of a listing.
 pub enum Listed<T> {
@@ -39,12 +40,32 @@ fn past(prefix: &str) -> Bound<Vec<u8>> {
     Excluded([prefix.as_bytes(), &[u8::MAX]].concat())
 }
 
+/// What a name adds to the count of objects, in which a bucket's settings are not.
+fn objects_in(name: &str) -> u64 {
+    bucket_of_settings(name).is_none().into()
+}
+
 impl<T: Readable> View<T> {
     pub fn object(&self, name: &str) -> Result<Option<ObjectRecord>> {
         self.get(OBJECTS, &name.to_owned())
     }
 
-    /// Up to `limit` lines after `last`. With a delimiter, each common prefix costs one seek.
+    pub fn buckets_with_settings(&self, prefix: &str) -> Result<Vec<(String, Timestamp)>> {
+        let mut buckets = Vec::new();
+        for row in self.scan_raw(OBJECTS, Included(settings_name(prefix).into()))? {
+            let (name, record) = row?;
+            match bucket_of_settings(&name) {
+                Some(bucket) if bucket.starts_with(prefix) => {
+                    buckets.push((bucket.into(), record.description.modified))
+                }
+                Some(_) => break,
+                None => {}
+            }
+        }
+        Ok(buckets)
+    }
+
+    /// Up to `limit` lines of objects after `last`. With a delimiter, each common prefix costs one seek.
     pub fn list(
         &self,
         prefix: &str,
@@ -62,7 +83,7 @@ impl<T: Readable> View<T> {
         'seek: while lines.len() < limit {
             for row in self.scan_raw(OBJECTS, start)?.take(limit - lines.len()) {
                 let (name, record) = row?;
-                if !name.starts_with(prefix) {
+                if !name.starts_with(prefix) || bucket_of_settings(&name).is_some() {
                     break;
                 }
                 if let Some(common) = common_prefix(&name, prefix, delimiter) {
@@ -132,7 +153,7 @@ impl Change<'_> {
         }
         self.put(OBJECTS, &name.to_owned(), object)?;
         self.update_totals(|totals| {
-            totals.objects += 1;
+            totals.objects += objects_in(name);
             totals.blocks += object.blocks;
             totals.bytes += object.size;
         })
@@ -191,7 +212,7 @@ impl Change<'_> {
             self.put(UNNAMED, &object.content_id, &())?;
         }
         self.update_totals(|totals| {
-            totals.objects = totals.objects.saturating_sub(1);
+            totals.objects = totals.objects.saturating_sub(objects_in(name));
             totals.blocks = totals.blocks.saturating_sub(object.blocks);
             totals.bytes = totals.bytes.saturating_sub(object.size);
         })?;

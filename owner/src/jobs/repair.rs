@@ -21,9 +21,6 @@ use crate::{
 
 type Result<T, E = ObjectError> = std::result::Result<T, E>;
 
-/// That of SHA-256.
-const MAX_CHECKSUM_LEN: usize = 32;
-
 fn refused(code: Code, detail: &str) -> ObjectError {
     Problem::new(code, detail).into()
 }
@@ -34,7 +31,7 @@ pub fn damaged(objects: &Objects, store: StoreId, last: Option<Holder>) -> Resul
     let page = page.into_iter().map(|damaged| Damaged {
         etag: damaged.etag().map(hex::encode),
         reason: damaged.fault.to_string(),
-        name: damaged.name,
+        name: records::shown_name(&damaged.name).into(),
     });
     Ok(DamagePage {
         store: store.to_string(),
@@ -142,7 +139,9 @@ fn checked_parts(object: &Object, parts: Vec<Part>) -> Result<Vec<PartSummary>> 
         Some(PartSummary {
             number: part.number,
             size: part.size,
-            checksum: checksum.filter(|checksum| checksum.len() <= MAX_CHECKSUM_LEN)?,
+            checksum: checksum.filter(|checksum| {
+                PartSummary::has_room_for_checksums(checksum.len(), object.digests.parts as usize)
+            })?,
         })
     };
     let summaries: Option<_> = parts.into_iter().map(summary).collect();

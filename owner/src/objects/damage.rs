@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     catalog::{Holder, ObjectRecord},
-    records::Fault,
+    records::{Fault, bucket_of_settings, shown_name},
 };
 
 /// An object that cannot be read whole.
@@ -40,6 +40,7 @@ impl Damaged {
 impl From<Damaged> for DamagedObject {
     fn from(Damaged { name, fault, .. }: Damaged) -> Self {
         let reason = fault.to_string();
+        let name = shown_name(&name).into();
         Self { name, reason }
     }
 }
@@ -110,6 +111,16 @@ impl Objects {
         }
         if has_head {
             self.repack(vec![holder.as_head()]).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes the buckets' settings in a damaged head again. The catalog has all of them.
+    pub async fn save_settings(&self, holder: Holder) -> Result<()> {
+        for damaged in self.damaged_by(holder)? {
+            if let Some(bucket) = bucket_of_settings(&damaged.name) {
+                self.change_settings(bucket, || Ok(()), |_| {}).await?;
+            }
         }
         Ok(())
     }

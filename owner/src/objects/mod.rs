@@ -15,6 +15,7 @@ mod plan;
 mod read;
 mod request;
 mod round;
+mod settings;
 mod stage;
 mod upkeep;
 mod uploads;

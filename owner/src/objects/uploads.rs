@@ -274,7 +274,9 @@ impl Uploads {
         let algorithm = digests.checksum.as_ref().map(|checksum| checksum.algorithm);
         let summary = |part: &Part| {
             let checksum = part.digests.checksum.clone();
-            let checksum = checksum.filter(|own| Some(own.algorithm) == algorithm);
+            let checksum = checksum
+                .filter(|own| Some(own.algorithm) == algorithm)
+                .filter(|own| PartSummary::has_room_for_checksums(own.value.len(), parts.len()));
             PartSummary {
                 number: part.number,
                 size: part.size,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use keyroll_proto::limits::MAX_UPLOAD_PARTS;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
@@ -101,6 +102,11 @@ pub enum ChecksumAlgorithm {
     Crc64Nvme,
     Sha1,
     Sha256,
+    Sha512,
+    Md5,
+    XxHash64,
+    XxHash3,
+    XxHash128,
 }
 
 /// One of the parts that an object was uploaded in.
@@ -110,6 +116,14 @@ pub struct PartSummary {
     pub size: u64,
     /// Of the algorithm of the object's own checksum, or empty.
     pub checksum: Vec<u8>,
+}
+
+impl PartSummary {
+    /// Whether an entry has room for a checksum of `len` bytes with each of `count` parts. It always
+    /// has, but for SHA-512 in over 5,000 parts.
+    pub fn has_room_for_checksums(len: usize, count: usize) -> bool {
+        len <= 64 && len * count <= 32 * MAX_UPLOAD_PARTS as usize
+    }
 }
 
 #[cfg(test)]

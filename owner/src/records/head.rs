@@ -4,19 +4,21 @@ use bytes::Bytes;
 use keyroll_proto::{
     codec::{self, FormatError},
     ids::BlockId,
+    limits::MAX_NAME_LEN,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
     block::BlockRef,
     description::{ContentId, Description, Digests, PartSummary},
+    settings::{bucket_of_settings, settings_name},
 };
 
-const HEAD_VERSION: u16 = 2;
+const HEAD_VERSION: u16 = 3;
 const INDEX_VERSION: u16 = 1;
 
-/// A head block. One with several entries is a pack.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A head block. One with several entries is a pack. Those of buckets' settings come last.
+#[derive(Debug, PartialEq, Eq)]
 pub struct Head(pub Vec<Entry>);
 
 /// One version of one object.
@@ -76,15 +78,37 @@ impl Entry {
 
 impl Head {
     pub fn encode(&self) -> Vec<u8> {
-        codec::encode(&(HEAD_VERSION, self))
+        let (mut objects, mut settings) = (Vec::new(), Vec::new());
+        for entry in &self.0 {
+            match bucket_of_settings(&entry.name) {
+                Some(bucket) => settings.push(Entry {
+                    name: bucket.into(),
+                    ..entry.clone()
+                }),
+                None => objects.push(entry),
+            }
+        }
+        codec::encode(&(HEAD_VERSION, objects, settings))
     }
 
-    /// Reads a head of either format. `id` is its block's, which format 1 took for the version's.
+    /// Reads a head of any format. `id` is its block's, which format 1 took for the version's.
     pub fn decode(bytes: &[u8], id: BlockId) -> Result<Self, FormatError> {
         let what = "object head";
         match codec::decode_prefix(what, bytes)? {
             (1, rest) => Ok(Self(vec![codec::decode::<HeadV1>(what, rest)?.upgrade(id)])),
-            (HEAD_VERSION, rest) => codec::decode(what, rest),
+            (2, rest) => codec::decode(what, rest).map(Self),
+            (HEAD_VERSION, rest) => {
+                let (mut entries, settings): (Vec<Entry>, Vec<Entry>) = codec::decode(what, rest)?;
+                let mut names = entries.iter().chain(&settings).map(|entry| &entry.name);
+                if !names.all(|name| (1..=MAX_NAME_LEN).contains(&name.len())) {
+                    return Err(FormatError::malformed(what, "a name is empty or too long"));
+                }
+                entries.extend(settings.into_iter().map(|entry| Entry {
+                    name: settings_name(&entry.name),
+                    ..entry
+                }));
+                Ok(Self(entries))
+            }
             (found, _) => Err(unknown_version(what, found, HEAD_VERSION)),
         }
     }
@@ -151,6 +175,10 @@ mod tests {
             size: 1,
             checksum: vec![0; 32],
         };
+        assert!(!PartSummary::has_room_for_checksums(
+            33,
+            MAX_UPLOAD_PARTS as usize
+        ));
         let head = Head(vec![Entry {
             content_id: ContentId::random(),
             sequence: 1,

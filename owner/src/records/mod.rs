@@ -7,6 +7,7 @@
 mod block;
 mod description;
 mod head;
+mod settings;
 pub mod v1;
 
 pub use block::{BlockRef, Damage, Fault, Needed};
@@ -14,3 +15,6 @@ pub use description::{
     Attributes, Checksum, ChecksumAlgorithm, ContentId, Description, Digests, Md5, PartSummary,
 };
 pub use head::{Content, Entry, Head, Index};
+pub use settings::{
+    BucketSettings, CorsRule, Encryption, bucket_of_settings, settings_name, shown_name,
+};

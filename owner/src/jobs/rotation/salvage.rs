@@ -5,7 +5,7 @@ use crate::{
     blocks::{Allowance, Blocks, Holder},
     jobs::{control::Control, error::Result},
     objects::{ObjectError, Objects, Scope},
-    records::Fault,
+    records::{Fault, bucket_of_settings},
 };
 
 /// Reads again what an admin has given up. What has healed is saved, and the rest may be discarded.
@@ -40,7 +40,10 @@ pub async fn salvage(
         last = Some(holder);
         if objects.is_only_stranded(holder)? {
             leave_for_next_time(objects.rewrite_stranded(holder).await)?;
-        } else if control.is_confirmed_lost(holder) {
+            continue;
+        }
+        leave_for_next_time(objects.save_settings(holder).await)?;
+        if control.is_confirmed_lost(holder) {
             save_or_discard(objects, holder, |name| control.note_discarded(epoch, name)).await?;
         }
     }
@@ -61,6 +64,8 @@ async fn save_or_discard(
     let mut lost = Vec::new();
     for damaged in objects.damaged_by(holder)? {
         match objects.save(&damaged).await {
+            // A bucket's settings are never lost: the next rotation tries again to save them.
+            _ if bucket_of_settings(&damaged.name).is_some() => {}
             Err(ObjectError::Damaged { fault, .. }) if fault != Fault::Unreadable => {
                 lost.push((damaged.name.clone(), damaged.unchanged()))
             }

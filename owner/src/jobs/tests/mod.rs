@@ -8,6 +8,7 @@ mod fencing;
 mod memory_host;
 mod rotation;
 mod rounds;
+mod settings;
 mod uploads;
 mod world;
 

@@ -15,7 +15,7 @@ use crate::{
         object::record_of,
         round::is_loose,
     },
-    records::{BlockRef, ContentId, Entry, Fault, Head},
+    records::{BlockRef, ContentId, Entry, Fault, Head, shown_name},
 };
 
 pub const LOST_AND_FOUND: &str = "lost+found/";
@@ -74,7 +74,7 @@ pub async fn open_head(
 
 /// The name under which a version is kept when another has its own.
 fn name_aside(content_id: ContentId, name: &str) -> String {
-    let mut aside = format!("{LOST_AND_FOUND}{content_id}/{name}");
+    let mut aside = format!("{LOST_AND_FOUND}{content_id}/{}", shown_name(name));
     aside.truncate(aside.floor_char_boundary(MAX_NAME_LEN));
     aside
 }

@@ -1,11 +1,14 @@
-//! The five checksums of S3: their names, how each is computed, and how those of parts add up.
+//! The ten checksums of S3: their names, how each is computed, and how those of parts add up.
+
+use std::hash::Hasher as _;
 
 use axum::http::HeaderMap;
 use base64ct::{Base64, Encoding};
 use crc_fast::CrcAlgorithm;
 use keyroll_runtime::text::printable;
-use md5::{Digest, Md5};
-use ring::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
+use md5::Digest;
+use ring::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256, SHA512};
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use super::{
     document::Xml,
@@ -14,7 +17,9 @@ use super::{
 };
 use crate::records::{Checksum, ChecksumAlgorithm, ChecksumAlgorithm::*, Digests};
 
-pub const ALGORITHMS: [ChecksumAlgorithm; 5] = [Crc32, Crc32c, Crc64Nvme, Sha1, Sha256];
+pub const ALGORITHMS: [ChecksumAlgorithm; 10] = [
+    Crc32, Crc32c, Crc64Nvme, Sha1, Sha256, Sha512, Md5, XxHash64, XxHash3, XxHash128,
+];
 pub const ALGORITHM_HEADER: &str = "x-amz-checksum-algorithm";
 pub const MODE_HEADER: &str = "x-amz-checksum-mode";
 pub const TYPE_HEADER: &str = "x-amz-checksum-type";
@@ -33,6 +38,11 @@ pub fn names(algorithm: ChecksumAlgorithm) -> Names {
         Crc64Nvme => ("CRC64NVME", "x-amz-checksum-crc64nvme", "ChecksumCRC64NVME"),
         Sha1 => ("SHA1", "x-amz-checksum-sha1", "ChecksumSHA1"),
         Sha256 => ("SHA256", "x-amz-checksum-sha256", "ChecksumSHA256"),
+        Sha512 => ("SHA512", "x-amz-checksum-sha512", "ChecksumSHA512"),
+        Md5 => ("MD5", "x-amz-checksum-md5", "ChecksumMD5"),
+        XxHash64 => ("XXHASH64", "x-amz-checksum-xxhash64", "ChecksumXXHASH64"),
+        XxHash3 => ("XXHASH3", "x-amz-checksum-xxhash3", "ChecksumXXHASH3"),
+        XxHash128 => ("XXHASH128", "x-amz-checksum-xxhash128", "ChecksumXXHASH128"),
     };
     Names {
         value,
@@ -140,7 +150,7 @@ fn crc(algorithm: ChecksumAlgorithm) -> Option<(CrcAlgorithm, usize)> {
         Crc32 => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
         Crc32c => Some((CrcAlgorithm::Crc32Iscsi, 4)),
         Crc64Nvme => Some((CrcAlgorithm::Crc64Nvme, 8)),
-        Sha1 | Sha256 => None,
+        Sha1 | Sha256 | Sha512 | Md5 | XxHash64 | XxHash3 | XxHash128 => None,
     }
 }
 
@@ -182,17 +192,26 @@ enum Hasher {
         len: usize,
     },
     Sha(Box<Context>),
+    Md5(md5::Md5),
+    XxHash64(twox_hash::XxHash64),
+    XxHash3(Box<XxHash3_64>),
+    XxHash128(Box<XxHash3_128>),
 }
 
 impl Hasher {
     fn new(algorithm: ChecksumAlgorithm) -> Self {
-        match crc(algorithm) {
-            Some((crc, len)) => Self::Crc {
+        match (crc(algorithm), algorithm) {
+            (Some((crc, len)), _) => Self::Crc {
                 digest: crc_fast::Digest::new(crc).into(),
                 len,
             },
-            None if algorithm == Sha1 => Self::Sha(Context::new(&SHA1_FOR_LEGACY_USE_ONLY).into()),
-            None => Self::Sha(Context::new(&SHA256).into()),
+            (_, Md5) => Self::Md5(md5::Md5::new()),
+            (_, XxHash64) => Self::XxHash64(twox_hash::XxHash64::with_seed(0)),
+            (_, XxHash3) => Self::XxHash3(XxHash3_64::new().into()),
+            (_, XxHash128) => Self::XxHash128(XxHash3_128::new().into()),
+            (_, Sha1) => Self::Sha(Context::new(&SHA1_FOR_LEGACY_USE_ONLY).into()),
+            (_, Sha512) => Self::Sha(Context::new(&SHA512).into()),
+            _ => Self::Sha(Context::new(&SHA256).into()),
         }
     }
 
@@ -200,6 +219,10 @@ impl Hasher {
         match self {
             Self::Crc { digest, .. } => crc_fast::Digest::update(digest, bytes),
             Self::Sha(context) => context.update(bytes),
+            Self::Md5(hasher) => hasher.update(bytes),
+            Self::XxHash64(hasher) => hasher.write(bytes),
+            Self::XxHash3(hasher) => hasher.write(bytes),
+            Self::XxHash128(hasher) => hasher.write(bytes),
         }
     }
 
@@ -209,20 +232,24 @@ impl Hasher {
                 crc_fast::Digest::finalize(&digest).to_be_bytes()[8 - len..].to_vec()
             }
             Self::Sha(context) => context.finish().as_ref().to_vec(),
+            Self::Md5(hasher) => hasher.finalize().to_vec(),
+            Self::XxHash64(hasher) => hasher.finish().to_be_bytes().to_vec(),
+            Self::XxHash3(hasher) => hasher.finish().to_be_bytes().to_vec(),
+            Self::XxHash128(hasher) => hasher.finish_128().to_be_bytes().to_vec(),
         }
     }
 }
 
 /// Computes what is stored with an object or a part: its MD5, and a checksum if one is wanted.
 pub struct Digester {
-    md5: Md5,
+    md5: md5::Md5,
     checksum: Option<(ChecksumAlgorithm, Hasher)>,
 }
 
 impl Digester {
     pub fn new(algorithm: Option<ChecksumAlgorithm>) -> Self {
         Self {
-            md5: Md5::new(),
+            md5: md5::Md5::new(),
             checksum: algorithm.map(|algorithm| (algorithm, Hasher::new(algorithm))),
         }
     }
@@ -266,6 +293,19 @@ mod tests {
         assert_eq!(
             values[4],
             "15e2b0d3c33891ebb0f1ef609ec419420c20e320ce94c65fbc8c3312448eb225"
+        );
+        assert!(
+            values[5].len() == 128 && values[5].starts_with("d9e6762dd1c8eaf6d61b3c6192fc408d")
+        );
+        assert_eq!(values[6], "25f9e794323b453885f5181f1b624d0b");
+        // As the AWS CRT computes them.
+        assert_eq!(
+            values[7..],
+            [
+                "8cb841db40e6ae83",
+                "72dcb18b67a17dff",
+                "33119477ede5dcd5e9716427681d5860"
+            ]
         );
     }
 
