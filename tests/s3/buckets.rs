@@ -154,7 +154,7 @@ fn what_is_not_implemented_says_so_and_changes_nothing() {
             .header("x-amz-copy-source-range", "bytes=0-1"),
         s3.request(DELETE, "box/a", "")
             .header("x-amz-if-match-size", 1),
-        s3.request(POST, "box", ""),
+        s3.request(POST, "box", "metadataTable"),
         s3.request(POST, "box/a", "restore"),
     ];
     for method in [GET, PUT, DELETE] {
@@ -162,8 +162,6 @@ fn what_is_not_implemented_says_so_and_changes_nothing() {
             "policy",
             "lifecycle",
             "object-lock",
-            "cors",
-            "encryption",
             "publicAccessBlock",
             "unheard-of",
         ] {

@@ -7,8 +7,10 @@ use keyroll_test_harness as harness;
 
 mod access;
 mod bodies;
+mod browsers;
 mod buckets;
 mod compatibility;
 mod objects;
+mod settings;
 mod support;
 mod uploads;

@@ -67,3 +67,9 @@ pub fn read_through(stream: &mut impl Read, end: &str) -> String {
     }
     String::from_utf8(text).unwrap()
 }
+
+/// An origin that [`CORS_RULES`] allow.
+pub const ORIGIN: &str = "https://app.example.org";
+pub const CORS_RULES: &str = "<CORSConfiguration><CORSRule>\
+    <AllowedOrigin>https://*.example.org</AllowedOrigin><AllowedMethod>PUT</AllowedMethod>\
+    <AllowedHeader>*</AllowedHeader><ExposeHeader>ETag</ExposeHeader></CORSRule></CORSConfiguration>";

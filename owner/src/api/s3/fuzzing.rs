@@ -12,11 +12,15 @@ use super::{
     routes::Operation,
     unsupported,
     wire::{
+        checksum,
         chunks::Decoder,
         document::Document,
         element::Element,
         error::Result,
+        form::headers_of,
         headers::{add_headers_of_query, attributes},
+        multipart::{Item, decode_in_pieces},
+        policy::{Fields, Policy},
         signature::{Claim, Verified},
         signature_v2,
         target::{Query, Target},
@@ -38,7 +42,27 @@ const SIGNED_V2: &str = "GET /johnsmith/photos/puppy.jpg?AWSAccessKeyId=K&Expire
     &Signature=NpgCjnDzrM%2BWFzoENXmpNDUsSn8%3D";
 const SIGNED_V2_AT: Duration = Duration::from_secs(1_175_139_600);
 
-pub const SEEDS: [(&str, &str); 11] = [
+pub const SEEDS: [(&str, &str); 15] = [
+    (
+        "s3_form",
+        "\u{2}--b\r\nContent-Disposition: form-data; name=\"key\"\r\n\r\nup/${filename}\r\n\
+         --b\r\nContent-Disposition: form-data; name=acl\r\n\r\nprivate\r\n\
+         --b\r\nContent-Disposition: form-data; name=\"file\"; filename=\"a;b\"\r\n\
+         Content-Transfer-Encoding: binary\r\n\r\none\r\n-two\r\n--b--\r\n",
+    ),
+    (
+        "s3_form",
+        " {\"expiration\":\"2030-01-01T00:00:00.000Z\",\"conditions\":[{\"bucket\":\"box\"},\
+         [\"starts-with\",\"$key\",\"\"],[\"content-length-range\",1,\"9\"]]}",
+    ),
+    (
+        "s3_xml",
+        "<CORSConfiguration><CORSRule><AllowedOrigin>a*</AllowedOrigin><AllowedMethod>GET</AllowedMethod><MaxAgeSeconds>1</MaxAgeSeconds></CORSRule></CORSConfiguration>",
+    ),
+    (
+        "s3_xml",
+        "<ServerSideEncryptionConfiguration><Rule><ApplyServerSideEncryptionByDefault><SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault></Rule></ServerSideEncryptionConfiguration>",
+    ),
     ("s3_signature_v2", SIGNED_V2),
     (
         "s3_signature_v2",
@@ -202,6 +226,26 @@ pub fn chunks(data: &[u8]) {
     );
 }
 
+/// The first byte says how the rest, a form with the boundary `b`, is cut up, which must make no
+/// difference. The same bytes are also tried as a policy.
+pub fn form(data: &[u8]) {
+    let Some((&piece_len, body)) = data.split_first() else {
+        return;
+    };
+    let decoded = decode_in_pieces("b", body, usize::from(piece_len) + 1).ok();
+    assert_eq!(decoded, decode_in_pieces("b", body, body.len() + 1).ok());
+    let (items, file) = decoded.unwrap_or_default();
+    assert!(!file.windows(5).any(|bytes| bytes == b"\r\n--b"));
+    let fields = Fields::from_iter(items.into_iter().filter_map(|item| match item {
+        Item::Field { name, value } => Some((name, value)),
+        _ => None,
+    }));
+    drop(headers_of(&fields).and_then(|headers| attributes(&headers)));
+    drop(
+        Policy::parse(&checksum::base64(body)).and_then(|policy| policy.allow(&fields, UNIX_EPOCH)),
+    );
+}
+
 /// Any text must also come back from a response as it went in. XML has no way to write a NUL.
 pub fn xml(data: &[u8]) {
     parse_each_document(data);
@@ -254,6 +298,7 @@ mod tests {
                 "s3_signature" => signature,
                 "s3_signature_v2" => |data: &[u8]| _ = signature_v2(data),
                 "s3_chunks" => chunks,
+                "s3_form" => form,
                 _ => xml,
             };
             for _ in 0..rounds {

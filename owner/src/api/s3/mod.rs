@@ -2,9 +2,11 @@
 //!
 //! A request passes these steps in order, and no byte of its body is read before the last:
 //! its operation ([`routes`]), its signature ([`access`]), what else it asks for ([`unsupported`]),
-//! its key's reach, and the operation itself ([`operations`]).
+//! its key's reach, and the operation itself ([`operations`]). A browser's form differs in that its
+//! signature is among the fields at the start of its body, and a preflight ([`cross_origin`]) has none.
 
 mod access;
+mod cross_origin;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod operations;
@@ -16,17 +18,21 @@ mod tests;
 mod unsupported;
 mod wire;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
 
 use axum::{
     Router,
     body::{Body, HttpBody},
     extract::{Request, State},
     http::{
-        header::{CONNECTION, EXPECT},
+        Method,
+        header::{CONNECTION, EXPECT, HOST, VARY},
         request::Parts,
     },
-    response::Response,
+    response::{IntoResponse, Response},
 };
 use keyroll_proto::{limits::MAX_FAILED_LOGINS, problem::Problem};
 use keyroll_runtime::{
@@ -42,7 +48,8 @@ use self::{
     unsupported::IgnoredNames,
     wire::{
         error::{Result, S3Error},
-        headers::{AES256, ENCRYPTION, drop_placeholder_checksum, set},
+        form::{self, Allowed, Form, Signer},
+        headers::{AES256, ENCRYPTION, drop_placeholder_checksum, set, text},
         payload::Unread,
         signature,
         target::{Query, Target},
@@ -67,6 +74,7 @@ pub struct S3Api {
     unsigned_refusals: FailedLogins,
     ignored: IgnoredNames,
     takes_signature_v2: bool,
+    has_tls: bool,
     /// The domain under which a `Host` names a bucket.
     domain: Option<String>,
     budgets: Budgets,
@@ -95,6 +103,7 @@ impl S3Api {
             unsigned_refusals: FailedLogins::default(),
             ignored: IgnoredNames::default(),
             takes_signature_v2: true,
+            has_tls: true,
             domain: None,
             budgets,
         }
@@ -133,6 +142,7 @@ impl S3Api {
         let api = Arc::new(Self {
             domain: options.domain.clone(),
             takes_signature_v2: options.signature_v2,
+            has_tls: !options.plain_http,
             ..self
         });
         App::new(Router::new().fallback(serve).with_state(api)).refusing_with(refusal)
@@ -168,6 +178,7 @@ async fn serve(State(api): State<Arc<S3Api>>, request: Request) -> Response {
     let (has_body, expects_continue) =
         (!body.is_end_stream(), request.headers.contains_key(EXPECT));
 
+    let cors = (request.method != Method::OPTIONS).then(|| api.cors_headers(&request));
     let result = answer(&api, request, body, &mut trace).await;
     // After a refusal the body is unread. And some clients misread the next response on a
     // connection where they have waited in vain for a 100 Continue.
@@ -187,6 +198,10 @@ async fn serve(State(api): State<Arc<S3Api>>, request: Request) -> Response {
     api.requests
         .observe(operation, response.status(), started.elapsed());
     set(response.headers_mut(), REQUEST_ID, &id);
+    response
+        .headers_mut()
+        .extend(cors.flatten().unwrap_or_default());
+    set(response.headers_mut(), VARY, cross_origin::VARIES_BY);
     if must_close {
         set(response.headers_mut(), CONNECTION, "close");
     }
@@ -195,36 +210,111 @@ async fn serve(State(api): State<Arc<S3Api>>, request: Request) -> Response {
 
 async fn answer(
     api: &Arc<S3Api>,
-    mut request: Parts,
+    request: Parts,
     body: Body,
     trace: &mut Trace,
 ) -> Result<Response> {
+    if request.method == Method::OPTIONS {
+        trace.operation = "s3_preflight";
+        return Ok(api.preflight(&request)?.into_response());
+    }
     let query = Query::parse(request.uri.query().unwrap_or_default())?;
     let target = Target::of(&request, api.domain.as_deref())?;
     let operation = Operation::of(&request.method, &target, &query, &request.headers)?;
     trace.operation = operation.label();
-
-    let (caller, chain) =
-        Caller::authenticate(api, &mut request, &target, &query, trace.origin.address)?;
-    trace.origin.actor = Some(caller.label());
-    drop_placeholder_checksum(&mut request.headers, &query)?;
-    let ignored = unsupported::check(operation, &request.method, &query, &request.headers)?;
-    api.ignored.log(operation, ignored);
-    caller.require_role(routes::role_for(&request.method))?;
-
-    let (api, origin) = (api.clone(), trace.origin.clone());
-    let call = Call {
-        api,
-        origin,
-        caller,
+    let routed = Routed {
+        api: api.clone(),
+        request,
+        operation,
         target,
         query,
-        headers: request.headers,
-        account: request.extensions.remove(),
     };
-    let mut response = call.perform(operation, Unread { body, chain }).await?;
+    let mut response = match operation {
+        Operation::PostObject => routed.answer_form(body, trace).await?,
+        _ => routed.answer_signed(body, trace).await?,
+    };
     if operation.reports_encryption() {
         set(response.headers_mut(), ENCRYPTION, AES256);
     }
     Ok(response)
+}
+
+/// A request whose operation is known, and whose caller is not.
+struct Routed {
+    api: Arc<S3Api>,
+    request: Parts,
+    operation: Operation,
+    target: Target,
+    query: Query,
+}
+
+impl Routed {
+    async fn answer_signed(mut self, body: Body, trace: &mut Trace) -> Result<Response> {
+        let Self {
+            api,
+            request,
+            target,
+            query,
+            ..
+        } = &mut self;
+        let (caller, chain) =
+            Caller::authenticate(api, request, target, query, trace.origin.address)?;
+        trace.origin.actor = Some(caller.label());
+        drop_placeholder_checksum(&mut request.headers, query)?;
+        let operation = self.operation;
+        self.into_call(caller, trace)?
+            .perform(operation, Unread { body, chain })
+            .await
+    }
+
+    /// A form's fields take the place of the request's key and headers, which nobody has signed.
+    async fn answer_form(mut self, body: Body, trace: &mut Trace) -> Result<Response> {
+        self.refuse_false_promises()?;
+        let form = Form::read(&self.request.headers, body).await?;
+        let signer = form.signer()?;
+        if let Signer::V2 { .. } = signer {
+            self.api.allow_signature_v2()?;
+        }
+        let ((key_id, region), verify) = (signer.credential(), |secret: &_| {
+            form.verify(&signer, secret)
+        });
+        let (caller, ()) =
+            Caller::identify(&self.api, key_id, region, trace.origin.address, verify)?;
+        trace.origin.actor = Some(caller.label());
+        let Allowed { key, fields, file } =
+            form.check_policy(&self.target.bucket, SystemTime::now())?;
+
+        let scheme = if self.api.has_tls { "https" } else { "http" };
+        let host = text(&self.request.headers, HOST.as_str())?.unwrap_or_default();
+        let url = format!("{scheme}://{host}{}", self.request.uri.path());
+        (self.target.key, self.request.headers) = (key, form::headers_of(&fields)?);
+        self.query = Query::default();
+        self.into_call(caller, trace)?
+            .post_object(&url, &fields, file)
+            .await
+    }
+
+    /// Returns the names that are ignored.
+    fn refuse_false_promises(&self) -> Result<Vec<&str>> {
+        let Parts {
+            method, headers, ..
+        } = &self.request;
+        unsupported::check(self.operation, method, &self.query, headers)
+    }
+
+    fn into_call(mut self, caller: Caller, trace: &Trace) -> Result<Call> {
+        self.api
+            .ignored
+            .log(self.operation, self.refuse_false_promises()?);
+        caller.require_role(routes::role_for(&self.request.method))?;
+        Ok(Call {
+            api: self.api,
+            origin: trace.origin.clone(),
+            caller,
+            target: self.target,
+            query: self.query,
+            headers: self.request.headers,
+            account: self.request.extensions.remove(),
+        })
+    }
 }

@@ -5,7 +5,7 @@ use keyroll_proto::owner_api::Role;
 
 use super::wire::{
     checksum, conditions,
-    error::{ErrorCode::InvalidRequest, Result, not_implemented},
+    error::{Result, not_implemented},
     headers::{METADATA_PREFIX, TAGGING},
     payload::{DECODED_LENGTH, SDK_ALGORITHM, TRAILER},
     signature::CONTENT_SHA256,
@@ -64,6 +64,8 @@ routes! {
     GetBucketVersioning "get_bucket_versioning": GET Bucket ["versioning"] [];
     GetBucketAcl "get_bucket_acl": GET Bucket ["acl"] [];
     GetBucketTagging "get_bucket_tagging": GET Bucket ["tagging"] [];
+    GetBucketCors "get_bucket_cors": GET Bucket ["cors"] [];
+    GetBucketEncryption "get_bucket_encryption": GET Bucket ["encryption"] [];
     ListMultipartUploads "list_multipart_uploads": GET Bucket ["uploads"]
         ["prefix", "delimiter", "encoding-type", "max-uploads", "key-marker", "upload-id-marker"];
     ListObjectVersions "list_object_versions": GET Bucket ["versions"]
@@ -74,8 +76,13 @@ routes! {
     HeadBucket "head_bucket": HEAD Bucket [] [];
     PutBucketAcl "put_bucket_acl": PUT Bucket ["acl"] [];
     PutBucketTagging "put_bucket_tagging": PUT Bucket ["tagging"] [];
+    PutBucketCors "put_bucket_cors": PUT Bucket ["cors"] [];
+    PutBucketEncryption "put_bucket_encryption": PUT Bucket ["encryption"] [];
     CreateBucket "create_bucket": PUT Bucket [] [];
     DeleteObjects "delete_objects": POST Bucket ["delete"] [];
+    PostObject "post_object": POST Bucket [] [];
+    DeleteBucketCors "delete_bucket_cors": DELETE Bucket ["cors"] [];
+    DeleteBucketEncryption "delete_bucket_encryption": DELETE Bucket ["encryption"] [];
     DeleteBucketTagging "delete_bucket_tagging": DELETE Bucket ["tagging"] [];
     DeleteBucket "delete_bucket": DELETE Bucket [] [];
 
@@ -138,8 +145,6 @@ impl Operation {
         };
         match ROUTES.iter().find(fits) {
             Some(route) => Ok(route.operation),
-            None if method == Method::OPTIONS => Err(InvalidRequest
-                .because("keyroll does not implement CORS, so it answers no OPTIONS request")),
             None => Err(not_implemented(format_args!("this {method} request"))),
         }
     }
@@ -152,6 +157,7 @@ impl Operation {
             GetObject
                 | HeadObject
                 | PutObject
+                | PostObject
                 | CopyObject
                 | CreateMultipartUpload
                 | UploadPart
@@ -171,7 +177,10 @@ impl Operation {
 
     pub fn takes_header(self, header: &str) -> bool {
         use Operation::*;
-        let describes = matches!(self, PutObject | CopyObject | CreateMultipartUpload);
+        let describes = matches!(
+            self,
+            PutObject | PostObject | CopyObject | CreateMultipartUpload
+        );
         let copies = matches!(self, CopyObject | UploadPartCopy);
         let is_condition = |name| conditions::HEADERS.contains(&name);
         match header {
@@ -197,6 +206,7 @@ impl Operation {
             _ if is_condition(header) => matches!(
                 self,
                 PutObject
+                    | PostObject
                     | CopyObject
                     | CompleteMultipartUpload
                     | DeleteObject

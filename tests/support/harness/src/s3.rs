@@ -295,19 +295,35 @@ impl S3Request {
     }
 
     fn sign(&self, kind: &str, subject: &str) -> String {
+        let (scope, stamp) = (self.scope(), self.stamp());
+        self.sign_text(&format!(
+            "AWS4-HMAC-SHA256{kind}\n{stamp}\n{scope}\n{subject}"
+        ))
+    }
+
+    /// The fields with which a form names its signer, for version 4.
+    pub fn signer_fields(&self) -> [(&'static str, String); 3] {
+        [
+            ("x-amz-algorithm", "AWS4-HMAC-SHA256".into()),
+            (
+                "x-amz-credential",
+                format!("{}/{}", self.s3.key_id, self.scope()),
+            ),
+            ("x-amz-date", self.stamp()),
+        ]
+    }
+
+    pub fn sign_text(&self, text: &str) -> String {
         let mac = |key: Vec<u8>, text: &str| {
             hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), text.as_bytes())
                 .as_ref()
                 .to_vec()
         };
-        let (scope, stamp) = (self.scope(), self.stamp());
-        let key = scope
+        let key = self
+            .scope()
             .split('/')
             .fold(format!("AWS4{}", self.s3.secret).into_bytes(), mac);
-        hex::encode(mac(
-            key,
-            &format!("AWS4-HMAC-SHA256{kind}\n{stamp}\n{scope}\n{subject}"),
-        ))
+        hex::encode(mac(key, text))
     }
 
     fn query_string(&self) -> String {

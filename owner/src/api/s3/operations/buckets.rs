@@ -1,5 +1,5 @@
-//! Buckets. One exists while any name starts with `BUCKET/`, and the empty object of just that
-//! name, its marker, keeps it there when it has no keys. The marker also has its tags and location.
+//! Buckets. One exists while it has settings, or any name starts with `BUCKET/`. The empty object of
+//! just that name, its marker, keeps it there when it has no keys, and has its tags and location.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use crate::{
         target::{Target, is_bucket_name},
     },
     objects::{Listed, Object, ObjectError, Put, Staged},
-    records::{Attributes, Digests},
+    records::{Attributes, BucketSettings, Digests},
 };
 
 /// The key in a marker's metadata.
@@ -59,8 +59,13 @@ impl Call {
         })
     }
 
+    fn has_settings(&self, target: &Target) -> Result<bool> {
+        Ok(self.objects().settings(&target.bucket)? != BucketSettings::default())
+    }
+
     pub(super) fn require_bucket(&self, target: &Target) -> Result<()> {
-        let exists = self.first_under(&target.name_of(""))?.is_some();
+        let exists =
+            self.first_under(&target.name_of(""))?.is_some() || self.has_settings(target)?;
         NoSuchBucket.unless(
             exists,
             format_args!("there is no bucket {}: create it first", target.bucket),
@@ -127,6 +132,11 @@ impl Call {
             _ => allowed(marker),
         });
         self.objects().delete(&name, is_bare).await?;
+        // Last, so that a bucket that stays has kept its settings.
+        if self.has_settings(&self.target)? {
+            self.change_settings(|settings| *settings = BucketSettings::default())
+                .await?;
+        }
         Ok(())
     }
 
@@ -175,6 +185,19 @@ impl Call {
             .query
             .get("continuation-token")
             .map(|bucket| format!("{bucket}/"));
+        let shown = |bucket: &str, marker: &str| {
+            is_bucket_name(bucket) && bucket.starts_with(wanted) && self.caller.reaches_into(marker)
+        };
+        let mut with_only_settings = Vec::new();
+        for (bucket, date) in self.objects().buckets_with_settings(prefix)? {
+            let marker = format!("{bucket}/");
+            if Some(&marker) > after.as_ref()
+                && shown(&bucket, &marker)
+                && self.first_under(&marker)?.is_none()
+            {
+                with_only_settings.push((bucket, date));
+            }
+        }
         let mut buckets = Vec::new();
         while buckets.len() <= limit {
             let page = self
@@ -182,14 +205,10 @@ impl Call {
                 .list(prefix, "/", after.as_deref(), MAX_PAGE_LEN)?;
             let Some(last) = page.last() else { break };
             after = Some(last.name().into());
-            for marker in page
-                .iter()
-                .map(Listed::name)
-                .filter(|name| self.caller.reaches_into(name))
-            {
+            for marker in page.iter().map(Listed::name) {
                 if let Some(bucket) = marker
                     .strip_suffix('/')
-                    .filter(|bucket| is_bucket_name(bucket) && bucket.starts_with(wanted))
+                    .filter(|bucket| shown(bucket, marker))
                     && let Some(first) = self.first_under(marker)?
                 {
                     buckets.push((bucket.to_owned(), first.description.modified));
@@ -197,6 +216,9 @@ impl Call {
             }
             tokio::task::yield_now().await;
         }
+        buckets.extend(with_only_settings);
+        // Pages follow the order of the markers.
+        buckets.sort_by_cached_key(|(bucket, _)| format!("{bucket}/"));
         let next = (buckets.len() > limit).then(|| buckets[limit - 1].0.clone());
         buckets.truncate(limit);
         buckets.sort_unstable();

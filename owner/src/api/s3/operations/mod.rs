@@ -6,7 +6,9 @@ mod complete;
 mod copy;
 mod delete;
 mod list;
+mod post;
 mod read;
+mod settings;
 mod tags;
 mod uploads;
 mod write;
@@ -84,6 +86,7 @@ impl Call {
             GetObject | HeadObject => self.get_object(operation == GetObject).await,
             GetObjectAttributes => self.object_attributes().await,
             PutObject => reply(self.put_object(body).await),
+            PostObject => Err(InternalError.because("a form is served by `post_object`")),
             CopyObject => slow::respond(operation, id, self.copy_object()).await,
             DeleteObject => no_content(self.delete_object().await),
             DeleteObjects => reply(self.delete_objects(body).await),
@@ -96,6 +99,15 @@ impl Call {
             PutObjectTagging => reply(self.put_tags(body).await),
             DeleteBucketTagging | DeleteObjectTagging => {
                 no_content(self.set_tags(Vec::new()).await)
+            }
+
+            GetBucketCors => reply(self.cors_rules()),
+            PutBucketCors => reply(self.put_cors_rules(body).await),
+            DeleteBucketCors => no_content(self.remove_setting(|it| it.cors = None).await),
+            GetBucketEncryption => reply(self.encryption()),
+            PutBucketEncryption => reply(self.put_encryption(body).await),
+            DeleteBucketEncryption => {
+                no_content(self.remove_setting(|it| it.encryption = None).await)
             }
 
             CreateMultipartUpload => reply(self.create_upload().await),
@@ -123,9 +135,8 @@ impl Call {
                 self.caller.reaches(&self.listed_prefix())
             }
             // Clients ask these before they use any part of a bucket.
-            HeadBucket | GetBucketLocation | GetBucketVersioning | GetBucketAcl => {
-                self.caller.reaches_into(&self.target.name())
-            }
+            HeadBucket | GetBucketLocation | GetBucketVersioning | GetBucketAcl
+            | GetBucketEncryption => self.caller.reaches_into(&self.target.name()),
             // These two check each name that they change.
             CreateBucket | DeleteObjects => self.caller.reaches_into(&self.target.name()),
             _ => self.caller.reaches(&self.target.name()),
@@ -246,4 +257,8 @@ pub fn parse_each_document(bytes: &[u8]) {
     complete::parse(parsed("CompleteMultipartUpload")).ok();
     delete::parse(parsed("Delete")).ok();
     tags::parse(parsed("Tagging")).ok();
+    parsed(super::wire::cors::ROOT)
+        .as_ref()
+        .map(super::wire::cors::parse);
+    settings::parse_encryption(parsed(settings::ENCRYPTION_ROOT)).ok();
 }

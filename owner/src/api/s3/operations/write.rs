@@ -12,7 +12,8 @@ use crate::{
         headers::{attributes, quoted_etag, set},
         payload::{Payload, Unread},
     },
-    objects::Put,
+    objects::{Object, Put},
+    records::Attributes,
 };
 
 impl Call {
@@ -29,12 +30,16 @@ impl Call {
     }
 
     pub(super) async fn put_object(&self, body: Unread) -> Result<HeaderMap> {
-        let (name, attributes, condition) = (
-            self.target.name(),
-            attributes(&self.headers)?,
-            self.condition()?,
-        );
-        let mut payload = body.data(&self.headers, None)?;
+        let (attributes, payload) = (attributes(&self.headers)?, body.data(&self.headers, None)?);
+        Ok(put_headers(&self.store(attributes, payload).await?))
+    }
+
+    pub(super) async fn store(
+        &self,
+        attributes: Attributes,
+        mut payload: Payload,
+    ) -> Result<Object> {
+        let (name, condition) = (self.target.name(), self.condition()?);
         self.objects().check_put(&name, &attributes, &condition)?;
         let staged = self.objects().stage(self.receive(&mut payload)).await?;
         let put = Put {
@@ -44,10 +49,14 @@ impl Call {
             digests: payload.finish()?,
             condition,
         };
-        let object = stored(self.objects().publish(put).await?)?;
-        let mut headers = HeaderMap::new();
-        set(&mut headers, ETAG, &quoted_etag(&object));
-        checksum::add_headers(&mut headers, &object.digests);
-        Ok(headers)
+        stored(self.objects().publish(put).await?)
     }
+}
+
+/// What the answer to a put says about its object.
+pub(super) fn put_headers(object: &Object) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    set(&mut headers, ETAG, &quoted_etag(object));
+    checksum::add_headers(&mut headers, &object.digests);
+    headers
 }

@@ -24,10 +24,10 @@ impl Document {
         Self(xml.0)
     }
 
-    /// Clients look for an error's elements in no namespace.
-    pub fn error(fill: impl FnOnce(&mut Xml)) -> Self {
+    /// Clients look for the elements of an error, and of a form's result, in no namespace.
+    pub fn without_namespace(root: &'static str, fill: impl FnOnce(&mut Xml)) -> Self {
         let mut xml = Xml(String::new());
-        xml.nest("Error", fill);
+        xml.nest(root, fill);
         Self(xml.0)
     }
 }

@@ -125,6 +125,13 @@ impl Element {
         self.child(name)?.map(Self::leaf).transpose()
     }
 
+    /// The trimmed text of each child of this name.
+    pub fn values(&self, name: &str) -> Result<Vec<String>> {
+        self.all(name)
+            .map(|child| Ok(child.leaf()?.trim().into()))
+            .collect()
+    }
+
     pub fn required_value(&self, name: &str) -> Result<&str> {
         self.required(name)?.leaf()
     }

@@ -34,13 +34,14 @@ macro_rules! error_codes {
 }
 
 error_codes! {
-    400: AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest EntityTooLarge
-        EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart
-        InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedTrailerError
-        MalformedXML MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge
-        RequestTimeout XAmzContentSHA256Mismatch;
-    403: AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;
-    404: NoSuchBucket NoSuchKey NoSuchTagSet NoSuchUpload;
+    400: AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest BadRequest
+        EntityTooLarge EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest
+        InvalidPart InvalidPartOrder InvalidPolicyDocument InvalidRequest InvalidTag InvalidURI
+        KeyTooLongError MalformedPOSTRequest MalformedTrailerError MalformedXML
+        MaxMessageLengthExceeded MaxPostPreDataLengthExceededError MetadataTooLarge
+        RequestHeaderSectionTooLarge RequestTimeout XAmzContentSHA256Mismatch;
+    403: AccessDenied AccessForbidden InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;
+    404: NoSuchBucket NoSuchCORSConfiguration NoSuchKey NoSuchTagSet NoSuchUpload;
     409: BucketNotEmpty;
     411: MissingContentLength;
     412: PreconditionFailed;
@@ -116,7 +117,7 @@ impl S3Error {
 
     /// `details` adds the elements that only this code has.
     pub fn document_with(&self, request_id: &str, details: impl FnOnce(&mut Xml)) -> Document {
-        Document::error(|xml| {
+        Document::without_namespace("Error", |xml| {
             xml.text("Code", format_args!("{:?}", self.code));
             xml.text("Message", &self.message);
             details(xml);

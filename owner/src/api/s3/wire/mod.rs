@@ -3,11 +3,15 @@
 pub mod checksum;
 pub mod chunks;
 pub mod conditions;
+pub mod cors;
 pub mod document;
 pub mod element;
 pub mod error;
+pub mod form;
 pub mod headers;
+pub mod multipart;
 pub mod payload;
+pub mod policy;
 pub mod signature;
 pub mod signature_v2;
 pub mod target;

@@ -1,5 +1,7 @@
 //! A request's body, checked against every length, hash and checksum that its client has stated.
 
+use std::ops::RangeInclusive;
+
 use axum::{
     body::{Body, HttpBody},
     http::{
@@ -18,6 +20,7 @@ use super::{
     chunks::Decoder,
     error::{ErrorCode::*, Result, not_implemented},
     headers::text,
+    multipart::{self, Item},
     signature::{CONTENT_SHA256, UNSIGNED_PAYLOAD, Verified},
     target::number,
 };
@@ -34,6 +37,20 @@ pub struct Unread {
     pub chain: Option<Verified>,
 }
 
+/// The rest of a form, from the start of its file. Only one that its policy allows has this.
+pub struct FormFile {
+    pub body: Body,
+    pub decoder: multipart::Decoder,
+    pub lengths: RangeInclusive<u64>,
+}
+
+/// What a body has around the bytes that count.
+enum Framing {
+    None,
+    Chunks(Box<Decoder>),
+    Form(multipart::Decoder),
+}
+
 /// Where a request states its body's checksum.
 enum Stated {
     Nowhere,
@@ -44,8 +61,9 @@ enum Stated {
 pub struct Payload {
     body: Body,
     undecoded: Bytes,
-    decoder: Option<Decoder>,
+    framing: Framing,
     len: u64,
+    allowed_lengths: RangeInclusive<u64>,
     stated_len: Option<u64>,
     stated_md5: Option<Md5>,
     stated_checksum: Stated,
@@ -159,8 +177,9 @@ impl Unread {
         Ok(Payload {
             body: self.body,
             undecoded: Bytes::new(),
-            decoder,
+            framing: decoder.map_or(Framing::None, |it| Framing::Chunks(it.into())),
             len: 0,
+            allowed_lengths: 0..=u64::MAX,
             stated_len,
             stated_md5: text(headers, "content-md5")?
                 .map(|text| md5(text).ok_or_else(invalid_md5))
@@ -172,13 +191,44 @@ impl Unread {
     }
 }
 
+impl FormFile {
+    /// `headers` are those that the form's fields stand for.
+    pub fn open(self, headers: &HeaderMap) -> Result<Payload> {
+        let Self {
+            body,
+            decoder,
+            lengths,
+        } = self;
+        Ok(Payload {
+            framing: Framing::Form(decoder),
+            allowed_lengths: lengths,
+            stated_len: None,
+            ..Unread { body, chain: None }.open(headers, None)?
+        })
+    }
+}
+
+/// The next bytes of a body as it was sent.
+pub async fn next_bytes(body: &mut Body) -> Result<Option<Bytes>> {
+    next_chunk(body).await.map_err(|error| match error.0.code {
+        Code::BadRequest => IncompleteBody.because(error),
+        _ => (&error.0).into(),
+    })
+}
+
 impl Payload {
     /// The next bytes, which are to be trusted only once [`Self::finish`] has succeeded.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         loop {
-            let decoded = match &mut self.decoder {
-                Some(decoder) => decoder.decode(&mut self.undecoded)?,
-                None => Some(std::mem::take(&mut self.undecoded)).filter(|bytes| !bytes.is_empty()),
+            let decoded = match &mut self.framing {
+                Framing::None => {
+                    Some(std::mem::take(&mut self.undecoded)).filter(|bytes| !bytes.is_empty())
+                }
+                Framing::Chunks(decoder) => decoder.decode(&mut self.undecoded)?,
+                Framing::Form(decoder) => match decoder.decode(&mut self.undecoded)? {
+                    Some(Item::Data(bytes)) => Some(bytes),
+                    _ => None,
+                },
             };
             if let Some(bytes) = decoded {
                 self.len += bytes.len() as u64;
@@ -187,30 +237,36 @@ impl Payload {
                     fits,
                     format_args!("the body is longer than {DECODED_LENGTH} says"),
                 )?;
+                let most = *self.allowed_lengths.end();
+                EntityTooLarge.unless(
+                    self.len <= most,
+                    format_args!("the form's policy allows at most {most} bytes"),
+                )?;
                 self.digester.update(&bytes);
                 if let Some((_, context)) = &mut self.sha256 {
                     context.update(&bytes);
                 }
                 return Ok(Some(bytes));
             }
-            match next_chunk(&mut self.body).await {
-                Ok(Some(bytes)) => self.undecoded = bytes,
-                Ok(None) => return Ok(None),
-                Err(error) if error.0.code == Code::BadRequest => {
-                    return Err(IncompleteBody.because(error));
-                }
-                Err(error) => return Err((&error.0).into()),
+            match next_bytes(&mut self.body).await? {
+                Some(bytes) => self.undecoded = bytes,
+                None => return Ok(None),
             }
         }
     }
 
     /// Checks a body that has been read to its end, and returns its digests.
     pub fn finish(self) -> Result<Digests> {
-        let trailers = self
-            .decoder
-            .map(Decoder::finish)
-            .transpose()?
-            .unwrap_or_default();
+        let trailers = match self.framing {
+            Framing::None => Vec::new(),
+            Framing::Chunks(decoder) => decoder.finish()?,
+            Framing::Form(decoder) => decoder.finish().map(|()| Vec::new())?,
+        };
+        let least = *self.allowed_lengths.start();
+        EntityTooSmall.unless(
+            self.len >= least,
+            format_args!("the form's policy needs at least {least} bytes"),
+        )?;
         if let Some(stated) = self.stated_len {
             let len = self.len;
             IncompleteBody.unless(

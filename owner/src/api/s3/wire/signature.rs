@@ -1,4 +1,4 @@
-//! AWS Signature Version 4, in a header or a presigned URL, and the chain of a body's signed chunks.
+//! AWS Signature Version 4, in a header, a presigned URL or a form, and the chain of signed chunks.
 
 use std::time::{Duration, SystemTime};
 
@@ -60,9 +60,7 @@ impl<'a> Claim<'a> {
             }
             Some(header) => Self::in_header(header, headers),
             None if is_presigned => Self::in_url(query),
-            None => Err(AccessDenied.because(
-                "nothing here is public: sign the request with a key from `keyroll s3-key create`",
-            )),
+            None => Err(unsigned()),
         }
     }
 
@@ -256,6 +254,47 @@ impl<'a> Claim<'a> {
     }
 }
 
+/// What a form says about who signed its policy. None of it is checked yet.
+pub struct PolicyClaim<'a> {
+    pub key_id: &'a str,
+    pub region: &'a str,
+    scope: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> PolicyClaim<'a> {
+    pub fn read(
+        algorithm: &str,
+        credential: &'a str,
+        date: &str,
+        signature: &'a str,
+    ) -> Result<Self> {
+        InvalidArgument.unless(
+            algorithm == ALGORITHM,
+            format_args!("x-amz-algorithm must be {ALGORITHM}"),
+        )?;
+        let time = parse_time(date)
+            .ok_or_else(|| InvalidArgument.because("x-amz-date must look like 20300131T235959Z"))?;
+        let (key_id, scope, region) = split_credential(credential, time)
+            .ok_or_else(|| InvalidArgument.because(CREDENTIAL_RULE))?;
+        Ok(Self {
+            key_id,
+            region,
+            scope,
+            signature,
+        })
+    }
+
+    pub fn signs(&self, policy: &str, secret: &SecretText) -> bool {
+        SigningKey::derive(secret, self.scope).has_signed(policy, self.signature)
+    }
+}
+
+pub fn unsigned() -> S3Error {
+    AccessDenied
+        .because("nothing here is public: sign the request with a key from `keyroll s3-key create`")
+}
+
 const CREDENTIAL_RULE: &str =
     "the credential must be KEY/DAY/REGION/s3/aws4_request, with the day of the request's date";
 
@@ -305,6 +344,13 @@ impl SigningKey {
         }
         Self(Secret::filled(|bytes| bytes.copy_from_slice(&key)))
     }
+
+    /// Compares in constant time with a signature in hex.
+    fn has_signed(&self, text: &str, stated: &str) -> bool {
+        let mut bytes = [0; 32];
+        hex::decode_to_slice(stated, &mut bytes).is_ok()
+            && bool::from(mac(self.0.expose(), text).as_ref().ct_eq(&bytes))
+    }
 }
 
 fn mac(key: &[u8], text: &str) -> hmac::Tag {
@@ -321,15 +367,11 @@ pub struct Verified {
 
 impl Verified {
     fn accept(&mut self, kind: &str, subject: &str, stated: &str) -> bool {
-        let expected = mac(
-            self.key.0.expose(),
-            &format!("{kind}\n{}\n{subject}", self.context),
-        );
-        let mut bytes = [0; 32];
-        let is_right = hex::decode_to_slice(stated, &mut bytes).is_ok()
-            && bool::from(expected.as_ref().ct_eq(&bytes));
+        let is_right = self
+            .key
+            .has_signed(&format!("{kind}\n{}\n{subject}", self.context), stated);
         if is_right {
-            self.previous = hex::encode(bytes);
+            self.previous = stated.to_ascii_lowercase();
         }
         is_right
     }

@@ -46,6 +46,7 @@ pub fn number<T: FromStr>(digits: &str) -> Option<T> {
         .filter(|_| digits.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
+#[derive(Default)]
 pub struct Query(BTreeMap<String, String>);
 
 impl Query {
