@@ -131,6 +131,8 @@ impl Client {
                 }
                 // Single requests show which of the objects it is about.
                 Err(error) if error.concerns_one_object() => use_batches = false,
+                // A crowded owner cuts off batches on slow links. Single requests hold far less.
+                Err(Error::Disconnected { .. }) => use_batches = false,
                 Err(error) => return Err(error),
             }
         }

@@ -1,8 +1,12 @@
 //! Commands that move many small files in few requests, and what happens when a batch goes wrong.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{
+    io,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
-use axum::response::IntoResponse;
+use axum::{body::Body, response::IntoResponse};
+use futures_util::stream;
 use keyroll_proto::{
     batch::{self, ObjectResult, Results},
     limits::MAX_BATCHED_OBJECT_LEN,
@@ -69,6 +73,23 @@ fn each_object_of_a_batch_counts_only_if_the_owner_says_it_is_done() {
     let output = front.command("put tree").run();
     output.exits(3).says("tree/b: not this one");
     assert_eq!(names(&store), ["tree/a", "tree/c"]);
+}
+
+#[test]
+fn objects_come_one_by_one_if_each_batch_is_cut_off() {
+    let store = store_and_tree(&["a", "b", "c"]);
+    store.run("put tree").ok();
+    let front = Front::start(&store);
+    front.behave(|seen| {
+        if seen.target != batch::GET || !seen.body.contains(&b'/') {
+            return Act::Forward;
+        }
+        let cut = stream::iter([Ok("start"), Err(io::Error::other("cut"))]);
+        Act::Answer(Body::from_stream(cut).into_response())
+    });
+    front.command("get tree/ back").run().ok();
+    let [back, tree] = ["back", "tree"].map(|dir| files::fingerprint(&store.path(dir)));
+    assert_eq!(back, tree);
 }
 
 #[test]
