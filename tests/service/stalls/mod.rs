@@ -286,3 +286,36 @@ fn downloads_that_trickle() {
 fn small_downloads_that_are_not_read() {
     downloads(12, MAX_BATCHED_OBJECT_LEN, STOPPED);
 }
+
+#[test]
+fn every_kind_at_once_on_both_ports() {
+    let (scene, names) = (Scene::new(8), names(MAX_PAGE_LEN, &"&".repeat(500)));
+    let (bytes, s3) = (content("object", 8 * MIB), &scene.staller.s3);
+    scene.fill(&names, 0, 1000);
+    s3.put("box/object", &bytes).ok();
+    let s3_upload = |method, name, query| {
+        let request = s3.request(method, name, query);
+        let request = request.header("x-amz-content-sha256", "UNSIGNED-PAYLOAD");
+        request.header("content-length", 4 * MIB).begin()
+    };
+    let body = Bytes::from(vec![b' '; 4 * MIB - 1]);
+    for n in 0..2 * scene.count {
+        let (connection, sends) = match n % 8 {
+            0 => (scene.native("PUT /v1/objects/never", 4 * MIB), true),
+            1 => (s3_upload(Method::PUT, "box/never", ""), true),
+            2 => (scene.native(&format!("POST {}", batch::PUT), 4 * MIB), true),
+            3 => (s3_upload(Method::POST, "box", "delete"), true),
+            4 => (scene.native("GET /v1/objects/box/object", 0), false),
+            5 => (s3.request(Method::GET, "box/object", "").begin(), false),
+            6 => (scene.native(&format!("GET {OBJECTS}"), 0), false),
+            _ => (s3.request(Method::GET, "box", "").begin(), false),
+        };
+        let body = if sends { body.clone() } else { Bytes::new() };
+        let rate = [STOPPED, TRICKLE][n / 8 % 2];
+        let client = Stalled::new(connection, body, 300 * KIB, rate);
+        scene.crowd.add(client);
+    }
+    let answer = scene.assert_serves(|user| user.s3.get("box/object"));
+    answer.holds(&bytes);
+    scene.assert_memory_is_bounded();
+}
