@@ -178,6 +178,8 @@ impl Reader {
         let (memory, end) = (self.blocks.memory(), range.end);
         let mut window = Window::new(BLOCKS_AHEAD, self.blocks.link().round_trip());
         let (mut ahead, mut sent, mut requested) = (ReadAhead::default(), range.start, range.start);
+        // Blocks that are read ahead for a client that lost its last one would be dropped too.
+        let mut keeps_up = true;
         while sent < end {
             let next = match ahead.0.pop_front() {
                 Some(next) => next,
@@ -191,7 +193,8 @@ impl Reader {
                     self.fetch(&mut requested, memory.acquire().await, retry)?
                 }
             };
-            while requested < end
+            while keeps_up
+                && requested < end
                 && ahead.0.len() + 1 < window.size()
                 && let Some(room) = memory.try_acquire()
                 && let Ok(fetch) = self.fetch(&mut requested, room, Retry::UntilTimeout)
@@ -207,6 +210,7 @@ impl Reader {
                 Some(loan) => (Bytes::from_owner(Lent(plaintext, loan)), true),
                 None => (Bytes::from(plaintext), false),
             };
+            keeps_up = true;
             while !wanted.is_empty() {
                 let slot = tokio::select! {
                     biased;
@@ -214,6 +218,7 @@ impl Reader {
                     () = memory.wanted_back(since) => {
                         // The rest is fetched again when the client is ready for it.
                         (ahead, requested) = (ReadAhead::default(), sent);
+                        keeps_up = false;
                         break;
                     }
                 };
