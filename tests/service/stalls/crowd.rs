@@ -85,30 +85,39 @@ impl Stalled {
 }
 
 /// Keeps stalled clients going in one thread, until it is dropped.
-pub struct Crowd(Arc<Mutex<Vec<Stalled>>>);
+pub struct Crowd(Arc<Mutex<Vec<Member>>>);
+
+/// Each has a lock of its own, so that a newcomer does not wait for a whole round of ticks.
+type Member = Arc<Mutex<Stalled>>;
 
 impl Crowd {
     pub fn new() -> Self {
-        let clients = Arc::new(Mutex::new(Vec::<Stalled>::new()));
-        let weak = Arc::downgrade(&clients);
+        let members = Arc::new(Mutex::new(Vec::new()));
+        let weak = Arc::downgrade(&members);
         thread::spawn(move || {
-            while let Some(clients) = weak.upgrade() {
-                clients.lock().unwrap().iter_mut().for_each(Stalled::tick);
-                drop(clients);
+            while let Some(crowd) = weak.upgrade().map(Self) {
+                for member in crowd.members() {
+                    member.lock().unwrap().tick();
+                }
+                drop(crowd);
                 thread::sleep(Duration::from_secs(1) / TICKS_PER_SECOND);
             }
         });
-        Self(clients)
+        Self(members)
+    }
+
+    fn members(&self) -> Vec<Member> {
+        self.0.lock().unwrap().clone()
     }
 
     pub fn add(&self, client: Stalled) {
-        self.0.lock().unwrap().push(client);
+        self.0.lock().unwrap().push(Arc::new(client.into()));
     }
 
     /// Of the clients that have got a response.
     pub fn statuses(&self) -> Vec<u16> {
-        let clients = self.0.lock().unwrap();
-        clients.iter().filter_map(Stalled::status).collect()
+        let status = |member: &Member| member.lock().unwrap().status();
+        self.members().iter().filter_map(status).collect()
     }
 
     /// All hang up.

@@ -120,13 +120,11 @@ impl Scene {
             (!was_cut && answer.broken.is_none()).then_some(answer)
         });
         println!("FIGURE request: {:.2?}", started.elapsed());
-        assert!(
-            !self
-                .crowd
-                .statuses()
-                .iter()
-                .any(|it| [400, 408].contains(it))
-        );
+        // A large crowd can take longer to gather than its first clients may stall.
+        if size_from_environment().is_none() {
+            let statuses = self.crowd.statuses();
+            assert!(!statuses.contains(&400) && !statuses.contains(&408));
+        }
         answer.ok()
     }
 
