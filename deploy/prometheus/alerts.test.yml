@@ -40,6 +40,13 @@ tests:
       - { series: 'keyroll_owner_free_bytes{instance="bad"}', values: 1e9x24 }
       - { series: 'keyroll_owner_free_bytes{instance="fine"}', values: 2e9x24 }
 
+      - { series: 'keyroll_owner_clock_state{instance="ahead", state="unconfirmed"}', values: 1x24 }
+      - { series: 'keyroll_owner_clock_state{instance="behind", state="behind"}', values: 1x24 }
+      - { series: 'keyroll_owner_clock_state{instance="waits", state="waiting"}', values: 1x24 }
+      - { series: 'keyroll_owner_clock_state{instance="fine", state="trusted"}', values: 1x24 }
+      - { series: 'keyroll_owner_clock_state{instance="fine", state="waiting"}', values: 0x24 }
+      - { series: 'keyroll_owner_clock_state{instance="fine", state="unconfirmed"}', values: 0x24 }
+
       - { series: 'keyroll_owner_host_up{instance="bad"}', values: 0x24 }
       - { series: 'keyroll_owner_host_up{instance="fine"}', values: 1x24 }
       - { series: 'up{job="keyroll-host", instance="bad"}', values: 0x24 }
@@ -64,6 +71,9 @@ tests:
           - { labels: '{alertname="KeyrollHostWentBack", instance="bad"}', value: 1 }
           - { labels: '{alertname="KeyrollHostDiskLow", instance="bad"}', value: 1 }
           - { labels: '{alertname="KeyrollOwnerDiskLow", instance="bad"}', value: 1 }
+          - { labels: '{alertname="KeyrollClockInDoubt", instance="ahead"}', value: 1 }
+          - { labels: '{alertname="KeyrollClockInDoubt", instance="behind"}', value: 1 }
+          - { labels: '{alertname="KeyrollClockWaiting", instance="waits"}', value: 1 }
           - { labels: '{alertname="KeyrollHostUnusable", instance="bad"}', value: 1 }
           - { labels: '{alertname="KeyrollDown", instance="bad"}', value: 1 }
           - { labels: '{alertname="KeyrollAuditLogFailing", instance="bad"}', value: 1 }

@@ -63,6 +63,20 @@ groups:
         annotations:
           summary: The owner's disk has less than 1 GiB free.
 
+      - alert: KeyrollClockInDoubt
+        expr: keyroll_owner_clock_state{state=~"unconfirmed|behind"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The owner's clock is far from its proven time, so expiry is held back. Check the date, then do as `keyroll status` says.
+
+      - alert: KeyrollClockWaiting
+        expr: keyroll_owner_clock_state{state="waiting"} == 1
+        for: 10m
+        labels: { severity: info }
+        annotations:
+          summary: The owner's clock is ahead, after downtime or a jump, and is believed after an hour. If it is wrong, correct it now.
+
       - alert: KeyrollHostUnusable
         expr: keyroll_owner_host_up == 0
         for: 5m

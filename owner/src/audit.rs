@@ -17,6 +17,7 @@ use std::{
 };
 
 use keyroll_proto::{
+    clock::{ClockChange, ClockStatus},
     owner_api::{CredentialInfo, RotationRecord},
     problem::Code,
 };
@@ -80,6 +81,9 @@ pub enum Event {
     PassphraseChanged,
     KitDrafted,
     CertificateChanged,
+    ClockStateChanged(ClockStatus),
+    ClockConfirmed(ClockChange),
+    ClockSetBack(ClockChange),
     Refused {
         operation: &'static str,
         status: u16,

@@ -194,6 +194,7 @@ impl Owner {
         audit
             .record(Origin::owner(), Event::Started { version, epoch })
             .await;
+        jobs.timekeeper().save().await;
         let (config, s3_config) = (certificate.subscribe(), certificate.subscribe());
         let (requests, budgets) = (Requests::default(), Budgets::default());
         let s3_api = s3::S3Api::new(
@@ -223,6 +224,7 @@ impl Owner {
                     credentials::keep_bundled(&jobs),
                     greet_host(&jobs, &dir, host_has_moved),
                     schedule.run(&jobs, &audit),
+                    jobs.keep_time(&audit),
                     audit.run(),
                     certificate.watch(&audit)
                 );

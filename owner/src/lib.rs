@@ -19,6 +19,7 @@ mod jobs;
 mod keys;
 mod objects;
 mod records;
+mod timekeeper;
 
 #[cfg(feature = "fuzzing")]
 pub use api::s3::fuzzing as s3_fuzzing;

@@ -11,7 +11,7 @@ const LAYERS: [&[&str]; 9] = [
     &["clock", "failure"],
     &["audit", "directory", "records"],
     &["catalog", "host", "keys"],
-    &["blocks"],
+    &["blocks", "timekeeper"],
     &["objects"],
     &["jobs"],
     &["api"],

@@ -7,6 +7,7 @@
 pub mod batch;
 pub mod block;
 pub mod bundle;
+pub mod clock;
 pub mod codec;
 pub mod host_api;
 pub mod ids;

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
+    clock::ClockStatus,
     limits::{LIFETIME_FAILURE_CEILING, MAX_LIFETIME_FAILURES, MAX_NAME_LEN},
     problem::Problem,
     secret::SecretText,
@@ -122,6 +123,9 @@ pub struct Status {
     /// Whether a change of API tokens, S3 keys or the API's certificate has yet to reach the host's bundle.
     #[serde(default)]
     pub credentials_pending: bool,
+    /// The wall clock and proven time. An earlier release does not send it.
+    #[serde(default)]
+    pub clock: Option<ClockStatus>,
     pub vector_path: String,
     pub host: HostStatus,
     #[serde(default)]

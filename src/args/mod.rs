@@ -137,6 +137,9 @@ Example:
     /// Test or replace the recovery kit
     #[command(subcommand)]
     Kit(KitCommand),
+    /// Vouch for the owner's date, after a long stop or a wrong clock
+    #[command(subcommand)]
+    Clock(ClockCommand),
     /// Rebuild a lost owner from the recovery kit and the host, and lock the old one out
     #[command(after_help = "\
 If it is interrupted, run it again.
@@ -265,6 +268,25 @@ Example:
 Example:
   keyroll kit replace --dir owner new-kit.txt")]
     Replace(KitReplace),
+}
+
+#[derive(Subcommand)]
+pub enum ClockCommand {
+    /// Confirm that the owner's clock is right, so that what is due by it may expire
+    #[command(after_help = "\
+Nothing expires by a clock that has leapt ahead by more than a week, until you confirm it. First
+check the date that `keyroll status` shows: what expires cannot be brought back.
+
+Example:
+  keyroll clock confirm")]
+    Confirm(Connection),
+    /// Set proven time back to the owner's clock, after a wrong date was believed
+    #[command(after_help = "\
+Correct the owner's clock first.
+
+Example:
+  keyroll clock set-back")]
+    SetBack(Connection),
 }
 
 /// An environment variable, unless it is unset or empty.

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use keyroll_proto::owner_api::{
-    self as api, CredentialInfo, CredentialRequest, DamagedObject, KitDraft, NewApiToken,
-    PassphraseChange, RotationRecord, RotationReport, RotationRequest, RotationTicket, Status,
-    VerifyEvent, VerifySummary,
+use keyroll_proto::{
+    clock::ClockChange,
+    owner_api::{
+        self as api, CredentialInfo, CredentialRequest, DamagedObject, KitDraft, NewApiToken,
+        PassphraseChange, RotationRecord, RotationReport, RotationRequest, RotationTicket, Status,
+        VerifyEvent, VerifySummary,
+    },
 };
 use reqwest::Method;
 
@@ -84,6 +87,10 @@ impl Client {
     pub async fn change_passphrase(&self, change: &PassphraseChange) -> Result<(), Error> {
         let request = self.json_request(Method::PUT, api::PASSPHRASE, change);
         self.send(request).await.map(drop)
+    }
+
+    pub async fn set_clock(&self, route: &str) -> Result<ClockChange, Error> {
+        self.call(self.request(Method::POST, route)).await
     }
 
     pub async fn draft_kit(&self) -> Result<KitDraft, Error> {

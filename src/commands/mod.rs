@@ -1,5 +1,6 @@
 //! One module for each command, or for each family of them.
 
+mod clock;
 mod demo;
 mod extract;
 mod get;
@@ -65,6 +66,7 @@ pub async fn run(cli: Cli) -> Result<Outcome> {
         }
         Command::Kit(KitCommand::Check(args)) => kit::check(args, format).await,
         Command::Kit(KitCommand::Replace(args)) => kit::replace(args, format).await,
+        Command::Clock(command) => clock::run(command, format).await,
         Command::Recover(args) => recover::run(args, format).await,
         Command::Extract(args) => extract::run(args, format).await,
         Command::Repair(args) => repair::run(args, format).await,

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use keyroll_proto::{
+    clock::ClockStatus,
     owner_api::{HostStatus, RotationProgress, RotationRecord, Status},
     verdict::{Health, Verdict},
 };
@@ -75,12 +76,22 @@ fn describe(status: &Status) -> Vec<String> {
         (None, Some(due)) => ("Next rotation", time(due)),
         (None, None) => ("Next rotation", "not scheduled".into()),
     };
-    output::fields([
+    let always = [
         ("Objects", objects),
         ("Last rotation", last),
         next,
         ("Host", host(&status.host)),
-    ])
+    ];
+    let waiting = status.clock.as_ref().and_then(clock_wait);
+    output::fields(always.into_iter().chain(waiting.map(|it| ("Clock", it))))
+}
+
+fn clock_wait(clock: &ClockStatus) -> Option<String> {
+    let minutes = count(clock.catches_up_in_seconds?.div_ceil(60), "minute");
+    let (wall, proven) = (time(&clock.wall), time(&clock.proven));
+    Some(format!(
+        "{wall}; proven time is {proven}, and catches up in {minutes}"
+    ))
 }
 
 fn rotation(progress: &RotationProgress) -> String {

@@ -9,6 +9,7 @@ mod addresses;
 mod audit;
 mod batches;
 mod certificates;
+mod clock;
 mod conventions;
 mod crowds;
 mod front;

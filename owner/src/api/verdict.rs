@@ -6,6 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use keyroll_proto::{
+    clock::{ClockState, ClockStatus},
     limits::FAILURE_BUDGET,
     owner_api::{OwnerStatus, Status},
     verdict::{
@@ -28,6 +29,9 @@ pub fn verdict(status: &Status, now: SystemTime) -> Verdict {
     found.about_data(status);
     found.about_rotation(status, now);
     found.about_owner(&status.owner, now);
+    if let Some(clock) = &status.clock {
+        found.about_clock(clock);
+    }
 
     let mut concerns = found.0;
     concerns.sort_by_key(|concern| std::cmp::Reverse(concern.health));
@@ -188,6 +192,26 @@ impl Concerns {
                 format!("The rotation is waiting: {problem}."),
                 "It goes on by itself once that has passed.",
             );
+        }
+    }
+
+    /// A wait ends by itself, and is no concern.
+    fn about_clock(&mut self, clock: &ClockStatus) {
+        let (wall, proven) = (&clock.wall, &clock.proven);
+        match clock.state {
+            ClockState::Trusted | ClockState::Waiting => {}
+            ClockState::Unconfirmed => self.add(
+                NeedsAttention,
+                "clock_unconfirmed",
+                format!("The owner's clock says {wall}, but only {proven} is proven, so nothing expires by the later date."),
+                "If the clock is right, run `keyroll clock confirm`. If it is wrong, correct it.",
+            ),
+            ClockState::Behind => self.add(
+                NeedsAttention,
+                "clock_behind",
+                format!("The owner's clock says {wall}, which is before its proven time of {proven}."),
+                "If the clock is wrong, correct it. If it is right, run `keyroll clock set-back`.",
+            ),
         }
     }
 

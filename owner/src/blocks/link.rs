@@ -219,6 +219,7 @@ impl HostLink {
                 failures: keyring.keys.names().filter_map(counted).collect(),
                 lifetime_failures: sync_state.lifetime_failures,
                 allowed_failures: sync_state.allowed_failures,
+                proven_time: view.proven_time()?.map(|time| time.proven),
             })
         })?;
         Ok(bundle::seal(keyring, findings, host.bundle_revision + 1)?)

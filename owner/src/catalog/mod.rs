@@ -15,6 +15,7 @@ mod objects;
 mod schema;
 mod sync_state;
 mod table;
+mod time;
 mod uploads;
 
 pub use blocks::Garbage;

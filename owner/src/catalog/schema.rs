@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::table::{Key, Table};
 use crate::{
-    clock::Timestamp,
+    clock::{ProvenTime, Timestamp},
     records::{Attributes, BlockRef, ChecksumAlgorithm, ContentId, Damage, Description},
 };
 
@@ -52,6 +52,7 @@ pub const UPLOADS: Table<UploadKey, UploadRecord> = Table::compact(19);
 pub const PARTS: Table<(UploadId, u64), PartRecord> = Table::compact(20);
 /// The parts of completed uploads that still hold blocks, by the object's content and their offset in it.
 pub const JOINS: Table<(ContentId, u64), ContentId> = Table::new(24);
+pub const TIME: Table<(), TimeRecord> = Table::new(27);
 
 pub const INDEX_POSITIONS: u64 = 1 << 63;
 
@@ -122,6 +123,13 @@ pub struct HostSyncState {
     pub bundle_changes: u32,
     /// The latest date that any object has been given.
     pub latest_date: u64,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct TimeRecord {
+    pub time: ProvenTime,
+    /// Proven time when it last called for a new bundle.
+    pub bundled: Timestamp,
 }
 
 /// The host was found without changes that it had acknowledged, and no admin has chosen yet.

@@ -14,7 +14,10 @@ use super::{
     error::Result,
     verify::{Task, verify},
 };
-use crate::{blocks::Blocks, catalog::Catalog, host::Host, keys::SharedKeyring, objects::Objects};
+use crate::{
+    audit::AuditLog, blocks::Blocks, catalog::Catalog, host::Host, keys::SharedKeyring,
+    objects::Objects, timekeeper::Timekeeper,
+};
 
 /// The settings of the layers.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +48,7 @@ pub struct Jobs {
     pub(super) objects: Arc<Objects>,
     pub(super) control: Control,
     pub(super) tuning: Tuning,
+    timekeeper: Timekeeper,
 }
 
 impl Jobs {
@@ -57,10 +61,12 @@ impl Jobs {
     ) -> Result<Arc<Self>> {
         let catalog = Arc::new(catalog);
         let blocks = Blocks::open(keyring.clone(), catalog.clone(), host, tuning.host_patience)?;
+        let timekeeper = Timekeeper::open(catalog.clone(), &keyring.get())?;
         let objects = Objects::new(
             keyring.clone(),
             catalog.clone(),
             blocks.clone(),
+            timekeeper.clock().clone(),
             tuning.block_size,
         );
 
@@ -72,6 +78,7 @@ impl Jobs {
             objects,
             control: Control::default(),
             tuning,
+            timekeeper,
         }))
     }
 
@@ -81,6 +88,16 @@ impl Jobs {
 
     pub fn keyring(&self) -> &Arc<SharedKeyring> {
         &self.keyring
+    }
+
+    pub fn timekeeper(&self) -> &Timekeeper {
+        &self.timekeeper
+    }
+
+    /// Keeps proven time up to date in the catalog and, through the janitor, in the bundle.
+    pub async fn keep_time(&self, audit: &Arc<AuditLog>) {
+        let on_saved = || self.blocks.wake_janitor();
+        self.timekeeper.run(audit, on_saved).await;
     }
 
     pub fn host_url(&self) -> &str {
@@ -103,6 +120,7 @@ impl Jobs {
 
     /// The last step of a clean stop.
     pub async fn close(&self) -> Result<()> {
+        self.timekeeper.save().await;
         Ok(self.blocks.writer().release_unused_names().await?)
     }
 

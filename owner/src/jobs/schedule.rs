@@ -2,6 +2,9 @@
 //!
 //! The age counts from the end of the last rotation, which the keyring's history holds. So the
 //! schedule survives a restart, and however many rotations were missed, one makes up for them.
+//!
+//! It goes by the wall clock and not by proven time: an early rotation loses nothing, and a late one
+//! leaves a key in use for longer than was promised.
 
 use std::{
     io,
@@ -104,7 +107,7 @@ async fn ask(jobs: &Jobs, audit: &Arc<AuditLog>, epoch: u64) -> Result<()> {
 fn due(since: Timestamp, every: Duration, now: Timestamp) -> Timestamp {
     // A key of unknown age is replaced, rather than kept until the clock catches up.
     match since > now.plus_seconds(CLOCK_TOLERANCE_SECONDS) {
-        true => Timestamp(0),
+        true => now,
         false => since.plus_seconds(every.as_secs()),
     }
 }
@@ -145,7 +148,7 @@ mod tests {
         let (day, now) = (Duration::from_secs(86_400), Timestamp(1 << 40));
         let slightly_ahead = now.plus_seconds(60);
         assert_eq!(due(slightly_ahead, day, now), now.plus_seconds(86_460));
-        assert!(due(now.plus_seconds(365 * 86_400), day, now) <= now);
+        assert_eq!(due(now.plus_seconds(365 * 86_400), day, now), now);
         assert!(due(now, Duration::MAX, now) > now);
     }
 }

@@ -38,6 +38,7 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
         host_went_back: jobs.blocks.has_rollback()?
             || matches!(host, Err(BlockError::HostBehind { .. })),
         credentials_pending: !keyring.is_bundled(host.as_ref().ok().map(|it| it.bundle_revision)),
+        clock: Some(jobs.timekeeper().clock().status()),
         vector_path: keyroll_crypto::vector_path().into(),
         host: HostStatus {
             url: jobs.host().url().into(),

@@ -111,6 +111,7 @@ impl From<BundleV2> for Bundle {
                 failures: old.failures,
                 lifetime_failures: old.lifetime_failures,
                 allowed_failures: old.allowed_failures,
+                proven_time: None,
             },
             credentials: None,
         }

@@ -89,7 +89,7 @@ pub struct Bundle {
     pub credentials: Option<Credentials>,
 }
 
-/// What the owner has learnt of the host, which must outlive the owner.
+/// What the owner has learnt of the host and of the time, which must outlive the owner.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Findings {
     /// Tells a recovery which blocks the retained keys are for.
@@ -100,6 +100,8 @@ pub struct Findings {
     pub lifetime_failures: u32,
     /// The ceiling on those that an admin has set, or 0.
     pub allowed_failures: u32,
+    /// Absent until the owner has saved one.
+    pub proven_time: Option<Timestamp>,
 }
 
 pub fn decode_bundle(version: u16, content: &[u8]) -> Result<Bundle, FormatError> {

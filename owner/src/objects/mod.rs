@@ -51,6 +51,7 @@ pub use crate::catalog::{ChecksumPlan, Listed, UploadId, UploadRecord};
 use crate::{
     blocks::{Blocks, Retry},
     catalog::Catalog,
+    clock::Clock,
     keys::SharedKeyring,
     records::{Attributes, Content, Digests, Fault, PartSummary},
 };
@@ -90,6 +91,7 @@ impl Objects {
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
         blocks: Arc<Blocks>,
+        clock: Arc<Clock>,
         block_size: usize,
     ) -> Arc<Self> {
         let heads = Arc::new(Heads::new(keyring.clone(), catalog.clone(), blocks.clone()));
@@ -100,7 +102,7 @@ impl Objects {
                 blocks.clone(),
                 heads.clone(),
             ),
-            uploads: Uploads::new(keyring.clone(), catalog.clone(), blocks.clone()),
+            uploads: Uploads::new(keyring.clone(), catalog.clone(), blocks.clone(), clock),
             keyring,
             catalog,
             blocks,

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     blocks::Blocks,
     catalog::{Catalog, ChecksumPlan, PartRecord, UploadId, UploadRecord},
-    clock::Timestamp,
+    clock::{Clock, Timestamp},
     failure::joined,
     keys::SharedKeyring,
     records::{Attributes, ContentId, Digests, PartSummary},
@@ -47,6 +47,7 @@ pub struct Uploads {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     blocks: Arc<Blocks>,
+    clock: Arc<Clock>,
     /// Adding a part, completing and aborting take turns. This lock comes before all others.
     locks: Mutex<HashMap<UploadId, Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -56,12 +57,14 @@ impl Uploads {
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
         blocks: Arc<Blocks>,
+        clock: Arc<Clock>,
     ) -> Self {
         let locks = Mutex::default();
         Self {
             keyring,
             catalog,
             blocks,
+            clock,
             locks,
         }
     }
@@ -73,7 +76,7 @@ impl Uploads {
         checksum: Option<ChecksumPlan>,
     ) -> Result<UploadId> {
         limits::check_name(name)?;
-        let (attributes, now) = (limits::checked(attributes)?, Timestamp::now());
+        let (attributes, now) = (limits::checked(attributes)?, self.clock.latest());
         self.blocks.link().ensure_current_owner().await?;
         let mut id: UploadId = rand::random();
         id[..6].copy_from_slice(&now.0.to_be_bytes()[2..]);
@@ -152,7 +155,8 @@ impl Uploads {
     ) -> Result<Timestamp> {
         Self::check_number(number)?;
         let lock = self.lock(name, id).await?;
-        let (name, keyring, modified) = (name.to_owned(), self.keyring.clone(), Timestamp::now());
+        let (name, keyring, modified) =
+            (name.to_owned(), self.keyring.clone(), self.clock.latest());
         let (content_id, size) = (staged.lease.content_id(), staged.size());
         let blocks = self.blocks.clone();
         let catalog = self.catalog.clone();
@@ -186,9 +190,9 @@ impl Uploads {
         self.abort_where(prefix, |_| true).await.map(drop)
     }
 
-    /// Aborts the uploads that have had no new part for `age`.
+    /// Aborts the uploads that have had no new part for `age`, by proven time.
     pub async fn expire(&self, age: Duration) -> Result<()> {
-        let now = Timestamp::now();
+        let now = self.clock.earliest();
         let is_due = |upload: &UploadRecord| upload.touched.plus_seconds(age.as_secs()) < now;
         let count = self.abort_where("", is_due).await?;
         if count > 0 {

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use keyroll_proto::owner_api::{RotationProgress, RotationStep, Status};
+use keyroll_proto::{
+    clock::ClockState,
+    owner_api::{RotationProgress, RotationStep, Status},
+};
 use keyroll_runtime::{durable, metrics::Scrape};
 
 use super::{Api, error::Result};
@@ -18,12 +21,20 @@ const STEPS: [(&str, RotationStep); 6] = [
     ("finish", RotationStep::Finish),
 ];
 
+const CLOCK_STATES: [(&str, ClockState); 4] = [
+    ("trusted", ClockState::Trusted),
+    ("waiting", ClockState::Waiting),
+    ("unconfirmed", ClockState::Unconfirmed),
+    ("behind", ClockState::Behind),
+];
+
 pub async fn scrape(State(api): State<Arc<Api>>) -> Result<Scrape> {
     let status = status::read(&api.jobs, &api.schedule).await?;
     let scrape = Scrape::new("keyroll_owner", &api.requests);
     store(&scrape, &status);
     rotation(&scrape, status.rotation.as_ref());
     schedule(&scrape, &api);
+    clock(&scrape, &api);
     api.certificate.add_metrics(&scrape);
     if let Ok(free) = durable::free_bytes(&api.dir) {
         scrape.gauge("free_bytes", "Room on the owner's disk.", free);
@@ -109,4 +120,13 @@ fn schedule(scrape: &Scrape, api: &Api) {
         let help = "When the next scheduled rotation is due.";
         scrape.gauge("next_rotation_timestamp_seconds", help, due.0 / 1000);
     }
+}
+
+fn clock(scrape: &Scrape, api: &Api) {
+    let time = api.jobs.timekeeper().clock().read();
+    let states = CLOCK_STATES.map(|(name, state)| (name, time.state() == state));
+    let help = "How the wall clock stands to proven time.";
+    scrape.states("clock_state", help, "state", states);
+    let help = "Proven time. Things expire by the earlier of this and the wall clock.";
+    scrape.gauge("proven_timestamp_seconds", help, time.proven.0 / 1000);
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod auth;
 mod batches;
+mod clock;
 mod conditions;
 mod description;
 mod error;

@@ -17,7 +17,7 @@ use keyroll_runtime::metrics::MEDIA_TYPE;
 use serde_json::{Value, json};
 
 use super::{
-    Api, admin, batches, metrics, objects,
+    Api, admin, batches, clock, metrics, objects,
     openapi::{Access, Operation, Schemas},
     repairs, s3_keys, status, tokens, verifications,
 };
@@ -36,6 +36,7 @@ pub fn all(schemas: &mut Schemas) -> Vec<Operation> {
     all.extend(mending(schemas));
     all.extend(secrets(schemas));
     all.extend(s3_keys::operations(schemas));
+    all.extend(clock::operations(schemas));
     all.extend(about(schemas));
     all.extend(monitoring());
     all

@@ -29,7 +29,7 @@ use crate::{
     audit::{AuditLog, Event},
     blocks::{Allowance, BlockError, ensure_host_is_upgraded, scrub::Sweep},
     catalog::{Catalog, Fingerprint},
-    clock::Timestamp,
+    clock::{ProvenTime, Timestamp},
     directory::{self, DirectoryError, RECOVERED_MARKER, RECOVERY_MARKER},
     failure::Failure,
     host::{Host, HttpHost},
@@ -131,6 +131,9 @@ pub async fn recover(
         .allowed_failures
         .map(|it| it.clamp(FAILURE_BUDGET, MAX_RECOVERY_FAILURES));
     let allowance = inherit(&catalog, &findings, earlier, allowed, info.sequence).await?;
+    let proven = findings.proven_time;
+    let time = ProvenTime::at(proven.unwrap_or_else(|| sealed_at.min(Timestamp::now())));
+    catalog.write(move |it| it.save_proven_time(time)).await?;
     let host = Arc::new(HttpHost::for_owner(&host_url, &keyring.identities())?);
     let jobs = Jobs::open(
         SharedKeyring::new(Some(file), keyring),

@@ -3,6 +3,7 @@
 //! Everything runs on one thread with a clock that only moves when all tasks wait, and the seed
 //! decides how long each call to the host takes and which calls fail. So it fixes the order of events.
 
+mod clock;
 mod collection;
 mod fencing;
 mod memory_host;

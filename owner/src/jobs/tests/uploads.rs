@@ -7,7 +7,6 @@ use futures_util::{poll, stream};
 
 use super::world::{BLOCK, World, content};
 use crate::{
-    clock::Timestamp,
     objects::{ObjectError, UploadId, unconditional},
     records::{Attributes, Content, Digests},
 };
@@ -31,9 +30,10 @@ async fn upload(world: &World, name: &str, parts: &[Vec<u8>]) -> UploadId {
     id
 }
 
-fn let_the_date_change() {
-    let start = Timestamp::now();
-    while Timestamp::now() <= start {
+fn let_the_date_change(world: &World) {
+    let clock = world.jobs.timekeeper().clock();
+    let start = clock.latest();
+    while clock.earliest() <= start {
         std::thread::yield_now();
     }
 }
@@ -57,7 +57,7 @@ async fn an_upload_stays_open_for_its_time_and_then_only_what_was_completed_rema
         .await
         .unwrap();
 
-    let_the_date_change();
+    let_the_date_change(&world);
     uploads.expire(Duration::ZERO).await.unwrap();
     assert!(matches!(
         uploads.get("left", left),
@@ -78,7 +78,7 @@ async fn an_upload_that_gets_a_part_while_its_expiry_waits_stays_open() {
     let mut second = pin!(uploads.add_part("slow", id, 2, second, Digests::default()));
     // The first part has the lock, the second waits for it, and the expiry waits behind both.
     assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
-    let_the_date_change();
+    let_the_date_change(&world);
     let mut expiry = pin!(uploads.expire(Duration::ZERO));
     assert!(poll!(&mut expiry).is_pending());
     tokio::try_join!(first, second, expiry).unwrap();

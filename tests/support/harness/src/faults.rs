@@ -1,4 +1,4 @@
-//! A disk that fails on demand, for any keyroll process that is run under its wrapper.
+//! A disk that fails on demand, or a wrong clock, for any keyroll process that is run under a wrapper.
 
 use std::{
     ffi::OsString,
@@ -21,11 +21,13 @@ const UNDER: u64 = 56;
 const PATH_MAX: usize = 4096;
 const FIRST_FAILED: u64 = UNDER + PATH_MAX as u64;
 
-static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/faults.c");
+static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| build_library("faults"));
+
+fn build_library(name: &str) -> PathBuf {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("src/{name}.c"));
     let folder = &crate::build_folder();
     let digest = blake3::hash(&fs::read(&source).unwrap()).to_hex();
-    let library = folder.join(format!("faults-{}.so", &digest[..16]));
+    let library = folder.join(format!("{name}-{}.so", &digest[..16]));
     if !library.exists() {
         let built = NamedTempFile::new_in(folder).unwrap().into_temp_path();
         let mut cc = Command::new("cc");
@@ -35,7 +37,14 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
         built.persist(&library).unwrap();
     }
     library
-});
+}
+
+/// The words that run a program with its wall clock ahead by `days`.
+pub fn wrong_clock(days: i64) -> Vec<OsString> {
+    let library = format!("LD_PRELOAD={}", build_library("clock").display());
+    let error = format!("KEYROLL_CLOCK_ERROR={}", days * 86_400);
+    vec!["env".into(), library.into(), error.into()]
+}
 
 /// How an operation fails. A call that cannot fail in that way gets `EIO` if it is the first to
 /// fail, and otherwise works.

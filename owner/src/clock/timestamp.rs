@@ -1,4 +1,4 @@
-//! Wall-clock time, which labels records and lapses API tokens but never orders anything.
+//! A date, and the wall clock that gives one. It labels records, and never orders anything.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
