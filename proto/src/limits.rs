@@ -146,7 +146,7 @@ pub const FAILURE_BUDGET: u32 = 8;
 /// The same with the further failures that admins grant by asking for rotations.
 pub const FAILURE_CEILING: u32 = 64;
 /// Such blocks in the whole life of a store, unless an admin has allowed more.
-pub const LIFETIME_FAILURE_CEILING: u32 = 128;
+pub const LIFETIME_FAILURE_CEILING: u32 = 64;
 /// The highest such ceiling that an admin can set for a rotation.
 pub const MAX_LIFETIME_FAILURES: u32 = 256;
 /// The most that an admin can allow a recovery, which has no other way past spoiled heads.

@@ -137,7 +137,7 @@ pub struct Rotate {
     /// Write again, through the owner, every block from the time of parameter set 1
     #[arg(long)]
     pub rewrite_set_1: bool,
-    /// Raise the ceiling on blocks that may fail to open in the life of the store [default: 128]
+    /// Raise the ceiling on blocks that may fail to open in the life of the store [default: 64]
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u64).range(u64::from(LIFETIME_FAILURE_CEILING)..=u64::from(MAX_LIFETIME_FAILURES)))]
     pub allow_failures: Option<u64>,

@@ -52,7 +52,7 @@ pub enum BlockError {
     #[error(
         "the host is tampering: {0} blocks in the life of this store have passed their checksums \
          and failed to open, which is the ceiling, so nothing more is opened. Each failure can show \
-         the host a little of a key, and a few hundred may show it all. Move to a host that you can rely \
+         the host a little of a key, and about 130 may be enough to work out the rest. Move to a host that you can rely \
          on, then run `keyroll rotate --allow-failures N` with a higher ceiling"
     )]
     FailureCeiling(u32),

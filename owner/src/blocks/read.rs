@@ -1,6 +1,9 @@
 //! Fetches a block, makes every check that needs no key, and only then opens it.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use keyroll_proto::{
@@ -10,6 +13,7 @@ use keyroll_proto::{
     problem::Code,
 };
 use keyroll_runtime::crash;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{
@@ -19,12 +23,13 @@ use super::{
     link::{HostLink, Retry},
 };
 use crate::{
-    catalog::{BlockRecord, Catalog},
+    catalog::{BlockRecord, Catalog, Holder},
     host::Fetched,
     keys::{KeySet, SharedKeyring},
     records::{BlockRef, Damage, Fault},
 };
 
+#[derive(Clone)]
 pub struct Opened {
     pub block: BlockRef,
     /// The key that it was under.
@@ -85,6 +90,10 @@ pub struct BlockReader {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     budget: Budget,
+    /// Blocks that have failed to open and then opened, until they are written anew. One failure
+    /// shows the host a block's noise, after which further reads of it would show far more of the
+    /// key. So they are served from here. The ceiling on failures bounds their number.
+    reopened: Mutex<BTreeMap<BlockName, (Holder, Opened)>>,
     gc_wakeup: Arc<Notify>,
 }
 
@@ -124,6 +133,7 @@ impl BlockReader {
             keyring,
             catalog,
             budget,
+            reopened: Mutex::default(),
             gc_wakeup,
         })
     }
@@ -132,9 +142,24 @@ impl BlockReader {
         &self.budget
     }
 
+    /// The holders whose blocks have failed and then opened, heads first.
+    pub fn reopened_holders(&self) -> Vec<Holder> {
+        let mut seen = BTreeSet::new();
+        let reopened = self.reopened.lock();
+        let holders = reopened.values().map(|(holder, _)| *holder);
+        holders.filter(|holder| seen.insert(*holder)).collect()
+    }
+
+    pub fn forget_reopened(&self, holder: Holder) {
+        self.reopened.lock().retain(|_, (own, _)| *own != holder);
+    }
+
     /// Reads a block of the catalog. Whatever is wrong with it is on record when this returns.
     pub async fn read(&self, record: &BlockRecord, mode: ReadMode) -> Result<Reading> {
         let expected = &record.block;
+        if let Some((_, opened)) = self.reopened.lock().get(&expected.name) {
+            return Ok(Reading::Sound(opened.clone()));
+        }
         loop {
             let damage = self.catalog.read(|view| view.damage(record))?;
             if let Some(Damage {
@@ -163,7 +188,13 @@ impl BlockReader {
                 Err(fault) => Err(fault),
             };
             let fault = match reading {
-                Ok(opened) => return Ok(Reading::Sound(opened)),
+                Ok(opened) => {
+                    if damage.is_some_and(|damage| damage.fault == Fault::Unopenable) {
+                        let kept = (record.holder, opened.clone());
+                        self.reopened.lock().insert(expected.name, kept);
+                    }
+                    return Ok(Reading::Sound(opened));
+                }
                 Err(fault) => fault,
             };
             let name = expected.name;

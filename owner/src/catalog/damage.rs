@@ -181,7 +181,7 @@ impl Change<'_> {
         });
         damage.fault = match (damage.fault, fault) {
             (_, Fault::Stranded) => fault,
-            // Only opening the block can lift these two.
+            // The first goes only with its block, and the second when a head claims it.
             (known @ (Fault::Unopenable | Fault::Unclaimed), _) => known,
             // The host can only guess the epoch of a block that it has set aside unread.
             (doubt @ (Fault::Missing | Fault::Unreadable), Fault::Quarantined) => doubt,

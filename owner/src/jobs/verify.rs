@@ -93,6 +93,7 @@ impl Verification<'_> {
             .blocks
             .recheck_damaged(Allowance::Ordinary, all)
             .await?;
+        self.objects.rewrite_reopened().await;
         if all || self.check_sample().await? {
             self.check_all().await?;
         }

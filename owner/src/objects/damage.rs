@@ -93,8 +93,8 @@ impl Objects {
         Ok(self.catalog.read(|view| view.fault_of(holder))?.is_none())
     }
 
-    /// Writes such a holder's object or head again, under the newest key.
-    pub async fn rewrite_stranded(&self, holder: Holder) -> Result<()> {
+    /// Writes a marked holder's object or head again, under the newest key.
+    pub async fn rewrite_marked(&self, holder: Holder) -> Result<()> {
         let (name, has_head) = self.catalog.read(|view| {
             let (mut has_head, mut has_data) = (false, false);
             for mark in view.damage_marks(holder)? {
@@ -123,6 +123,20 @@ impl Objects {
             }
         }
         Ok(())
+    }
+
+    /// Writes anew whatever has a block that failed to open and has opened since. What cannot be
+    /// written stays marked as damaged, and is tried again by the next call.
+    pub async fn rewrite_reopened(&self) {
+        // Heads come first, since an object that is rewritten without its head loses its list of parts.
+        for holder in self.blocks.reader().reopened_holders() {
+            match self.rewrite_marked(holder).await {
+                Ok(()) => self.blocks.reader().forget_reopened(holder),
+                Err(error) => {
+                    tracing::warn!("a block opens again, but is not written anew: {error}")
+                }
+            }
+        }
     }
 
     /// Writes an object again if its damage is in its head or an index alone, and fails otherwise.

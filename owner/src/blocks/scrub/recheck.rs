@@ -22,6 +22,8 @@ enum Verdict {
     Healed,
     /// It opens, and keeps its mark because it needs an old key.
     Stranded,
+    /// It opens, and keeps its mark because it has once failed to. It must be written anew.
+    Reopened,
     /// The host has no such block, or its bytes are wrong.
     StillFaulty,
     /// Nothing was learnt: the host could not read it, or the budget did not let it be opened.
@@ -108,7 +110,9 @@ impl Blocks {
                         confirmed = Some(holder);
                         set_lost(holder, true);
                     }
-                    Verdict::Healed | Verdict::Stranded => set_lost(holder, false),
+                    Verdict::Healed | Verdict::Stranded | Verdict::Reopened => {
+                        set_lost(holder, false)
+                    }
                     Verdict::Unknown => {}
                 }
             }
@@ -166,6 +170,10 @@ impl Blocks {
             Err(error) if error.code() == Code::Tampering => return Ok(Verdict::Unknown),
             Err(error) => return Err(error),
         };
+        let damage = self.catalog.read(|view| view.damage(&record))?;
+        if damage.is_some_and(|damage| damage.fault == Fault::Unopenable) {
+            return Ok(Verdict::Reopened);
+        }
         // A rotation that began after this check would have to check the block itself.
         let barrier = self.writer.pin_write_key().await;
         let keyring = self.keyring.get();

@@ -35,11 +35,12 @@ pub async fn salvage(
 ) -> Result<()> {
     confirm_losses(blocks, objects, control, Allowance::Recheck).await?;
     blocks.recheck_damaged(Allowance::Rotation, false).await?;
+    objects.rewrite_reopened().await;
     let mut last = None;
     while let Some(holder) = objects.next_damaged(last)? {
         last = Some(holder);
         if objects.is_only_stranded(holder)? {
-            leave_for_next_time(objects.rewrite_stranded(holder).await)?;
+            leave_for_next_time(objects.rewrite_marked(holder).await)?;
             continue;
         }
         leave_for_next_time(objects.save_settings(holder).await)?;

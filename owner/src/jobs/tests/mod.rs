@@ -5,6 +5,7 @@
 
 mod clock;
 mod collection;
+mod failures;
 mod fencing;
 mod memory_host;
 mod rotation;
