@@ -32,7 +32,7 @@ use crate::{directory::CATALOG_FILE, failure::Stopping};
 const ENVELOPE: Envelope = Envelope {
     what: "catalog",
     magic: *b"KRCT",
-    version: 2,
+    version: 3,
 };
 const RECORDS: TableDefinition<Raw, Raw> = TableDefinition::new("keyroll");
 const CACHE_BYTES: usize = 32 << 20;
@@ -156,21 +156,21 @@ fn version_of(view: &Snapshot, store: StoreId) -> Result<u16> {
     }
 }
 
-fn migrate(database: &OpenDatabase, store: StoreId) -> Result<()> {
-    tracing::info!("the catalog is being migrated to format 2");
+fn migrate(database: &OpenDatabase, store: StoreId, from: u16) -> Result<()> {
+    tracing::info!("the catalog is being migrated to format 3");
     let step = |change: &mut Change<'_>| {
         change.migrate_some_objects()?;
         change.has_format_1_rows()
     };
-    loop {
-        let more = database.commit(step)?;
+    let mut more = from == 1;
+    while more {
+        more = database.commit(step)?;
         crash::point("migrate.objects-moved");
-        if !more {
-            break;
-        }
     }
     database.commit(|change| {
-        change.migrate_counters()?;
+        if from == 1 {
+            change.migrate_counters()?;
+        }
         stamp(change, store)
     })?;
     crash::point("migrate.catalog-done");
@@ -193,8 +193,9 @@ impl Catalog {
     /// Migrates a catalog of an earlier format.
     pub fn open(dir: &Path, store: StoreId) -> Result<Self> {
         let database = OpenDatabase::open(dir, None)?;
-        if version_of(&database.view(), store)? < ENVELOPE.version {
-            migrate(&database, store)?;
+        let version = version_of(&database.view(), store)?;
+        if version < ENVELOPE.version {
+            migrate(&database, store, version)?;
         }
         let database = database.compacted_if_sparse(dir)?;
         let view = database.view();

@@ -1,6 +1,6 @@
-//! Brings a catalog of format 1 to format 2, in steps that a crash can only interrupt.
+//! Brings a catalog of an earlier format to format 3, in steps that a crash can only interrupt.
 //!
-//! Only the table of objects differs. Each step moves some of its rows, and the last one changes
+//! In format 1 the table of objects differs. Each step moves some of its rows, and the last one changes
 //! the version. No other code sees the catalog in between.
 
 use std::ops::Bound::Unbounded;

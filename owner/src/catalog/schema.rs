@@ -1,4 +1,4 @@
-//! The catalog's tables and records, in format 2.
+//! The catalog's tables and records, in format 3.
 //!
 //! A block's name moves from `JOURNAL` to `BLOCKS` to `GARBAGE`, and is in one of them for as long
 //! as the host may hold the block. So nothing leaks, and nothing but our own is ever collected.
