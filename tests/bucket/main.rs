@@ -11,5 +11,6 @@ mod doubt;
 mod fleet;
 mod formats;
 mod hosts;
+mod owners;
 mod refusals;
 mod restores;

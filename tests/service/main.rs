@@ -11,6 +11,7 @@ use keyroll_test_harness as harness;
 
 mod access;
 mod backup;
+mod copies;
 mod crashes;
 mod credentials;
 mod daemons;

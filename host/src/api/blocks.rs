@@ -178,7 +178,7 @@ fn digest(store: &dyn Store, range: &NameRange) -> Result<[u8; 32], StoreError> 
 }
 
 /// The name just before `name`, whether or not a block has it.
-fn predecessor(name: BlockName) -> Option<BlockName> {
+pub fn predecessor(name: BlockName) -> Option<BlockName> {
     let (kind, id) = match (name.kind, u128::from_be_bytes(name.id.0).checked_sub(1)) {
         (kind, Some(id)) => (kind, id),
         (BlockKind::Data, None) => (BlockKind::Head, u128::MAX),

@@ -13,7 +13,7 @@ use keyroll_proto::{
 };
 use serde::Deserialize;
 
-use super::{Call, bad_request, require_at_most};
+use super::{Call, bad_request, blocks::predecessor, require_at_most};
 use crate::{
     state::State,
     store::{StoreError, Watermarks},
@@ -66,12 +66,15 @@ impl Call {
             Err(StoreError::Unreadable { .. } | StoreError::Away { .. }) => return Ok(()),
             found => found?,
         };
-        let Some((name, _)) = names.iter().zip(found).find(|(_, found)| found.is_none()) else {
-            return Ok(());
-        };
-        // An owner that has taken over deletes the blocks that its predecessor left unconfirmed.
-        self.admit_now()?;
-        let detail = format!("the host lacks {name}, which it had stored: see `keyroll status`");
-        Err(Problem::new(Code::HostWentBack, detail).into())
+        for (&name, _) in names.iter().zip(found).filter(|(_, it)| it.is_none()) {
+            // A block whose record is left is damage, which a read reports. A backup lacks both.
+            if (self.api.store.list_through(predecessor(name), name, 1)?).is_empty() {
+                // An owner that has taken over deletes what its predecessor left unconfirmed.
+                self.admit_now()?;
+                let detail = format!("the host lacks {name}, which it had stored");
+                return Err(Problem::new(Code::HostWentBack, detail).into());
+            }
+        }
+        Ok(())
     }
 }

@@ -5,7 +5,10 @@
 
 use std::sync::Arc;
 
-use keyroll_proto::{host_api::Settle, limits::MAX_BLOCKS_PER_CALL};
+use keyroll_proto::{
+    host_api::{Guard, Settle},
+    limits::MAX_BLOCKS_PER_CALL,
+};
 use keyroll_runtime::crash;
 use tokio::sync::Notify;
 
@@ -73,6 +76,14 @@ impl Collector {
         result.inspect_err(|_| self.gc_wakeup.notify_one())
     }
 
+    /// The same with a new sequence number, for a change that is not the catalog's. Each copy of
+    /// the owner from before it is then known as outdated.
+    pub async fn settle_with_new_number(&self) -> Result<()> {
+        self.link.ensure_lately_current().await?;
+        self.catalog.write(|it| it.advance_sequence(0)).await?;
+        self.settle().await
+    }
+
     pub fn dead(&self, content_id: ContentId) -> Result<Option<DeadContent>> {
         let unnamed = || self.catalog.read(|view| view.is_unnamed(content_id));
         let is_dead = self.leases.while_unused(content_id, unnamed).transpose()?;
@@ -82,7 +93,7 @@ impl Collector {
     /// Deletes the blocks of all dead versions, and all other garbage.
     pub async fn collect(&self) -> Result<()> {
         let mut last = None;
-        loop {
+        while !self.link.has_rollback()? {
             let mut dead = Vec::new();
             while dead.len() < CONTENTS_PER_ROUND
                 && let Some(content_id) = self.catalog.read(|view| view.next_unnamed(last))?
@@ -91,7 +102,7 @@ impl Collector {
                 dead.extend(self.dead(content_id)?);
             }
             let more = dead.len() == CONTENTS_PER_ROUND;
-            while !dead.is_empty() {
+            while !dead.is_empty() && !self.link.has_rollback()? {
                 self.free_some(dead.clone()).await?;
                 let left = dead.into_iter().map(|content_id| self.dead(content_id.0));
                 dead = left.filter_map(Result::transpose).collect::<Result<_>>()?;
@@ -109,9 +120,14 @@ impl Collector {
 
     /// Deletes the first blocks of each version. The host deletes garbage in the order of names,
     /// heads first, so a recovery never finds a head without its data.
+    ///
+    /// A host that has gone back keeps them until an admin has chosen: it may lack their successors.
     pub async fn free_some(&self, contents: Vec<DeadContent>) -> Result<()> {
         // An outdated owner must not change even its own catalog.
         self.link.ensure_lately_current().await?;
+        if self.link.has_rollback()? {
+            return Ok(());
+        }
         let each = BLOCKS_PER_ROUND.div_ceil(contents.len().max(1)).max(32);
         let discard = self.catalog.write(move |change| {
             let mut contents = contents.into_iter();
@@ -124,20 +140,33 @@ impl Collector {
 }
 
 async fn settle_all(link: &HostLink, catalog: &Catalog, journal: &Journal) -> Result<()> {
-    let info = link.ensure_current_owner().await?;
+    let mut guard = link.ensure_current_owner().await?.guard();
     journal.record_abandoned().await?;
     loop {
-        let (garbage, sync_state) =
-            catalog.read(|view| Ok((view.garbage(MAX_BLOCKS_PER_CALL)?, view.sync_state()?)))?;
+        let garbage = catalog.read(|view| view.garbage(MAX_BLOCKS_PER_CALL))?;
         let count = garbage.names().len();
-        if count == 0 && info.sequence >= catalog.sequence().max(sync_state.changed) {
+        if count == 0 && guard.seen >= catalog.read(|view| view.totals())?.sequence {
             return Ok(());
         }
-        delete_from_host(link, catalog, &garbage, sync_state.changed).await?;
-        catalog.confirm(sync_state.changed);
+        // A fence keeps a delayed write from bringing a block back.
+        let fence = count > 0 && link.take_fence_request();
+        let deleted = delete_from_host(link, catalog, &mut guard, &garbage, fence).await;
+        if deleted.is_err() && fence {
+            link.require_fence();
+        }
+        deleted?;
         crash::point("settle.host-settled");
         if count > 0 {
-            catalog.write(move |change| change.forget(&garbage)).await?;
+            let is_long = count == MAX_BLOCKS_PER_CALL;
+            let forgotten = catalog.write(move |change| {
+                change.forget(&garbage)?;
+                // So that a backup from between two batches has a lower number than the last.
+                if is_long {
+                    change.note_change(0)?;
+                }
+                Ok(())
+            });
+            forgotten.await?;
             crash::point("settle.garbage-forgotten");
         }
         if count < MAX_BLOCKS_PER_CALL {
@@ -146,33 +175,34 @@ async fn settle_all(link: &HostLink, catalog: &Catalog, journal: &Journal) -> Re
     }
 }
 
-/// A fence keeps a delayed write from bringing a block back. `changed` is a committed sequence
-/// number, which the catalog's own count may not show yet.
+/// The host first checks that it still has the blocks that were stored since it last did, among
+/// them the successors of the garbage. `guard` follows the host's number as it rises.
 async fn delete_from_host(
     link: &HostLink,
     catalog: &Catalog,
+    guard: &mut Guard,
     garbage: &Garbage,
-    changed: u64,
+    fence: bool,
 ) -> Result<()> {
-    let delete = garbage.names().to_vec();
-    let fence = !delete.is_empty() && link.take_fence_request();
-    let settled = async {
-        if fence {
-            catalog.write(|change| change.advance_sequence(0)).await?;
+    if fence {
+        catalog.write(|change| change.advance_sequence(0)).await?;
+    }
+    loop {
+        let confirmed = catalog.confirmed();
+        let stored = catalog.read(|view| view.unconfirmed(confirmed, MAX_BLOCKS_PER_CALL))?;
+        let settle = Settle {
+            sequence: stored.sequence,
+            fence: fence && stored.is_all,
+            delete: Vec::from(if stored.is_all { garbage.names() } else { &[] }),
+        };
+        if let Err(refusal) = link.host().settle(*guard, &settle, &stored.names).await {
+            return Err(link.explain(refusal).await);
         }
-        let sequence = catalog.sequence().max(changed);
-        Ok(link
-            .host()
-            .settle(&Settle {
-                sequence,
-                fence,
-                delete,
-            })
-            .await?)
-    };
-    settled.await.inspect_err(|_| {
-        if fence {
-            link.require_fence();
+        catalog.confirm(stored.changed);
+        guard.seen = guard.seen.max(stored.sequence);
+        link.note_raised(*guard);
+        if stored.is_all {
+            return Ok(());
         }
-    })
+    }
 }

@@ -28,6 +28,11 @@ pub enum BlockError {
     )]
     Outdated,
     #[error(
+        "another copy of this owner has taken over the store, so this one is an outdated copy, and \
+         will not write, collect or rotate. Stop it and use the other one, or {RECOVER}"
+    )]
+    Superseded,
+    #[error(
         "the host is at epoch {host} and this owner at {owner}, so the host is an older backup: \
          serve the current one, or {RECOVER}"
     )]
@@ -71,7 +76,7 @@ impl Failure for BlockError {
             Self::Catalog(error) => error.code(),
             Self::Keys(error) => error.code(),
             Self::Stopping(_) => Code::Busy,
-            Self::Outdated => Code::OutdatedOwner,
+            Self::Outdated | Self::Superseded => Code::OutdatedOwner,
             Self::HostBehind { .. } | Self::HostTooOld => Code::HostFault,
             Self::HostWentBack => Code::HostWentBack,
             Self::Tampering { .. } | Self::FailureCeiling(_) => Code::Tampering,

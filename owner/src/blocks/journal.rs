@@ -27,6 +27,8 @@ pub struct Journal {
 struct Pool {
     names: Vec<BlockName>,
     last_refill: usize,
+    /// A sequence number that the owner first had when these names were in the journal.
+    journaled_at: u64,
 }
 
 impl Pool {
@@ -43,8 +45,8 @@ impl Pool {
         names
     }
 
-    fn refill(&mut self, names: Vec<BlockName>) {
-        (self.last_refill, self.names) = (names.len(), names);
+    fn refill(&mut self, names: Vec<BlockName>, journaled_at: u64) {
+        (self.last_refill, self.names, self.journaled_at) = (names.len(), names, journaled_at);
     }
 }
 
@@ -56,12 +58,19 @@ struct Abandoned {
 /// A journaled name. Unless it is [`Self::recorded`], its block will be deleted from the host.
 pub struct Reservation {
     name: BlockName,
+    journaled_at: u64,
     abandoned: Option<Arc<Abandoned>>,
 }
 
 impl Reservation {
     pub fn name(&self) -> BlockName {
         self.name
+    }
+
+    /// The host's sequence number must be this high before the name is used. Any copy of the owner
+    /// that can still claim the store then knows the name, and deletes its block.
+    pub fn journaled_at(&self) -> u64 {
+        self.journaled_at
     }
 
     pub fn recorded(mut self) {
@@ -102,16 +111,19 @@ impl Journal {
             if let Some(name) = pool.names.pop() {
                 return Ok(Reservation {
                     name,
+                    journaled_at: pool.journaled_at,
                     abandoned: Some(self.abandoned.clone()),
                 });
             }
             let fresh = pool.draw(kind);
             let journaled = fresh.clone();
-            self.catalog
-                .write(move |change| change.reserve(&journaled))
-                .await?;
+            let reserved = self.catalog.write(move |change| {
+                change.reserve(&journaled)?;
+                change.advance_sequence(0)
+            });
+            reserved.await?;
             crash::point("put.journaled");
-            pool.refill(fresh);
+            pool.refill(fresh, self.catalog.sequence());
         }
     }
 

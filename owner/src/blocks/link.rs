@@ -1,5 +1,7 @@
 //! How the owner stands with its host: whether either is out of date, and whether it is there at all.
 
+mod term;
+
 use std::{
     sync::{
         Arc,
@@ -8,35 +10,26 @@ use std::{
     time::Duration,
 };
 
-use keyroll_proto::{
-    bundle::{BundleHeader, SealedBundle},
-    host_api::StoreInfo,
-    problem::Code,
-};
+use keyroll_proto::{bundle::SealedBundle, host_api::StoreInfo, problem::Code};
 use parking_lot::Mutex;
 use tokio::{
     sync::OnceCell,
     time::{Instant, sleep},
 };
 
+use self::term::{Claimed, LastCheck, Tenure};
 use super::error::{BlockError, Result};
 use crate::{
-    catalog::{Catalog, Rollback},
-    clock::Timestamp,
+    catalog::Catalog,
     failure::Failure,
-    host::{Host, HostError},
+    host::Host,
     keys::{
         Keyring, SharedKeyring,
         bundle::{self, Findings},
     },
 };
 
-/// Each process skips a random run of sequence numbers before its first change. Two copies of one
-/// owner then share none, and each can tell that the other has been at the host.
-const SEQUENCE_SKIP: std::ops::Range<u64> = 1 << 24..1 << 36;
 const DAMAGE_IN_BUNDLE: usize = 16 << 10;
-/// How long a check of the host stands for writes that no name depends on yet.
-const CHECK_LIFE: Duration = Duration::from_secs(1);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A disk that has not read a block for this long is not waited for any longer.
@@ -57,18 +50,16 @@ pub struct HostLink {
     catalog: Arc<Catalog>,
     timeout: Duration,
     has_skipped: OnceCell<()>,
+    tenure: Mutex<Tenure>,
+    /// Held for a claim of the store.
+    claiming: tokio::sync::Mutex<()>,
     last_check: Mutex<Option<LastCheck>>,
+    round_trip: Mutex<Option<Duration>>,
     /// A write may still be on its way though its call has ended, so the next delete needs a fence.
     needs_fence: AtomicBool,
     /// When a wait for an unreadable block last ran out. The next blocks are not waited for in turn.
     gave_up_reading: Mutex<Option<Instant>>,
     said_waiting: Mutex<Option<Instant>>,
-}
-
-#[derive(Clone, Copy)]
-struct LastCheck {
-    at: Instant,
-    round_trip: Duration,
 }
 
 impl HostLink {
@@ -84,7 +75,10 @@ impl HostLink {
             catalog,
             timeout,
             has_skipped: OnceCell::new(),
+            tenure: Mutex::default(),
+            claiming: Default::default(),
             last_check: Mutex::default(),
+            round_trip: Mutex::default(),
             // An earlier process may have left a write in flight.
             needs_fence: true.into(),
             gave_up_reading: Mutex::default(),
@@ -96,114 +90,41 @@ impl HostLink {
         &*self.host
     }
 
-    /// The host's state, if it fits this owner's. Whatever writes, collects or rotates asks first.
-    pub async fn ensure_current_owner(&self) -> Result<StoreInfo> {
-        let info = self.checked(self.host.info()).await?;
-        let skip = || {
-            let count = rand::random_range(SEQUENCE_SKIP);
-            self.catalog
-                .write(move |change| change.skip_sequence(count))
-        };
-        self.has_skipped.get_or_try_init(skip).await?;
-        Ok(info)
-    }
-
-    /// The same for a caller that would rather hear of trouble than wait it out.
-    pub async fn probe(&self) -> Result<StoreInfo> {
-        self.checked(self.host.probe()).await
-    }
-
-    /// [`Self::ensure_current_owner`], unless that has just passed.
-    pub(super) async fn ensure_lately_current(&self) -> Result<()> {
-        let last = *self.last_check.lock();
-        match self.has_skipped.initialized()
-            && last.is_some_and(|last| last.at.elapsed() < CHECK_LIFE)
-        {
-            true => Ok(()),
-            false => self.ensure_current_owner().await.map(drop),
-        }
-    }
-
     /// About the time that a short call takes on an idle link.
     pub fn round_trip(&self) -> Duration {
-        self.last_check
-            .lock()
-            .map_or(Duration::ZERO, |last| last.round_trip)
+        self.round_trip.lock().unwrap_or_default()
     }
 
-    async fn checked(
-        &self,
-        info: impl Future<Output = Result<StoreInfo, HostError>>,
-    ) -> Result<StoreInfo> {
-        // This owner moves on during the call, so the floors are read before it and the ceilings after.
-        let (epoch, confirmed) = (self.keyring.get().epoch(), self.catalog.confirmed());
-        let sync_state = self.catalog.read(|view| view.sync_state())?;
-        let asked = Instant::now();
-        let info = info.await?;
-        let took = asked.elapsed();
-
-        let keyring = self.keyring.get();
-        let own = keyring.keys.spec();
-        if (info.spec.id, info.spec.seed) != (own.id, own.seed)
-            || info.spec.scheme().latest() != own.scheme().latest()
-        {
-            let (url, reason) = (self.host.url().into(), "it keeps another store");
-            return Err(HostError::Untrusted { url, reason }.into());
-        }
-        if info.key.epoch < epoch {
-            let (host, owner) = (info.key.epoch, epoch);
-            return Err(BlockError::HostBehind { host, owner });
-        }
-        let unknown_key = info.key.epoch >= keyring.epoch() && keyring.keys.key(info.key).is_none();
-        if unknown_key || !self.catalog.read(|view| view.has_had(info.sequence))? {
-            return Err(BlockError::Outdated);
-        }
-        if info.sequence >= sync_state.changed {
-            self.catalog.confirm(sync_state.changed);
-        } else if info.sequence < confirmed && sync_state.rollback.is_none() {
-            // On record before the next write raises the host's number and hides it.
-            tracing::error!("{}", BlockError::HostWentBack);
-            let rollback = Some(Rollback {
-                noticed: Timestamp::now(),
-            });
-            self.catalog
-                .write(move |change| {
-                    change.update_sync_state(|sync_state| sync_state.rollback = rollback)
-                })
-                .await?;
-        }
-
-        let mut last = self.last_check.lock();
-        // A queue or a handshake only ever adds to the time, so the estimate rises slowly.
-        let round_trip = last.map_or(took, |last| took.min(last.round_trip * 17 / 16));
-        *last = Some(LastCheck {
-            at: Instant::now(),
-            round_trip,
-        });
-        Ok(info)
+    /// A queue or a handshake only ever adds to the time, so the estimate rises slowly.
+    fn note_round_trip(&self, took: Duration) {
+        let mut estimate = self.round_trip.lock();
+        *estimate = Some(estimate.map_or(took, |last| took.min(last * 17 / 16)));
     }
 
-    /// Refuses while the host has gone back, or is of a release that knows only format 1.
-    pub async fn ensure_keys_may_change(&self) -> Result<StoreInfo> {
+    /// Refuses while the host has gone back, or is of an earlier release.
+    pub async fn ensure_keys_may_change(&self) -> Result<Claimed> {
         let info = self.ensure_current_owner().await?;
         self.ensure_no_rollback()?;
-        ensure_host_is_upgraded(self.host(), &info).await?;
+        ensure_host_is_upgraded(&info)?;
         Ok(info)
     }
 
     /// An admin's choice to go on with a host that has gone back.
     pub async fn accept_rollback(&self) -> Result<()> {
         self.catalog.forget_confirmed();
-        let accept = self
-            .catalog
-            .write(|change| change.update_sync_state(|it| it.rollback = None));
-        Ok(accept.await?)
+        Ok(self.catalog.write(|it| it.accept_rollback()).await?)
+    }
+
+    /// Whether the host has gone back, and no admin has chosen yet.
+    pub fn has_rollback(&self) -> Result<bool> {
+        let sync_state = self.catalog.read(|view| view.sync_state())?;
+        Ok(sync_state.rollback.is_some())
     }
 
     fn ensure_no_rollback(&self) -> Result<()> {
-        match self.catalog.read(|view| view.sync_state())?.rollback {
-            Some(_) => Err(BlockError::HostWentBack),
-            None => Ok(()),
+        match self.has_rollback()? {
+            true => Err(BlockError::HostWentBack),
+            false => Ok(()),
         }
     }
 
@@ -278,18 +199,10 @@ impl HostLink {
     }
 }
 
-/// Refuses a host that cannot keep a bundle of this format, and changes nothing on it.
-pub async fn ensure_host_is_upgraded(host: &dyn Host, info: &StoreInfo) -> Result<()> {
-    // No host installs a bundle of revision 0 over its own. Its reason tells its release.
-    let header = BundleHeader {
-        store: info.spec.id,
-        key: info.key,
-        revision: 0,
-    };
-    match host.set_bundle(SealedBundle::new(&header, &[])).await {
-        Err(error) if error.is_refusal(Code::BadRequest) => Err(BlockError::HostTooOld),
-        Err(error) if error.code() == Code::HostUnavailable => Err(error.into()),
-        Ok(()) | Err(HostError::Refused(_)) => Ok(()),
-        Err(error) => Err(error.into()),
+/// Refuses a host that cannot keep a bundle of this release's format.
+pub fn ensure_host_is_upgraded(host: &StoreInfo) -> Result<()> {
+    match host.features.bundle_version >= SealedBundle::VERSION {
+        true => Ok(()),
+        false => Err(BlockError::HostTooOld),
     }
 }

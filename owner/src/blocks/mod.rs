@@ -46,7 +46,7 @@ pub struct Blocks {
     link: Arc<HostLink>,
     reader: BlockReader,
     writer: BlockWriter,
-    collector: Collector,
+    collector: Arc<Collector>,
     leases: Leases,
     memory: Memory,
     gc_wakeup: Arc<Notify>,
@@ -69,6 +69,13 @@ impl Blocks {
             timeout,
         ));
         let leases = Leases::new(gc_wakeup.clone());
+        let collector = Arc::new(Collector::new(
+            link.clone(),
+            catalog.clone(),
+            journal.clone(),
+            leases.clone(),
+            gc_wakeup.clone(),
+        ));
         Ok(Arc::new(Self {
             reader: BlockReader::open(
                 link.clone(),
@@ -80,15 +87,10 @@ impl Blocks {
                 link.clone(),
                 keyring.clone(),
                 catalog.clone(),
-                journal.clone(),
-            ),
-            collector: Collector::new(
-                link.clone(),
-                catalog.clone(),
                 journal,
-                leases.clone(),
-                gc_wakeup.clone(),
+                collector.clone(),
             ),
+            collector,
             keyring,
             catalog,
             link,
@@ -120,15 +122,6 @@ impl Blocks {
 
     pub fn memory(&self) -> &Memory {
         &self.memory
-    }
-
-    /// Whether the host has gone back, and no admin has chosen yet.
-    pub fn has_rollback(&self) -> Result<bool> {
-        Ok(self
-            .catalog
-            .read(|view| view.sync_state())?
-            .rollback
-            .is_some())
     }
 
     /// Resolves when there may be something to collect.

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use keyroll_proto::{
-    host_api::{Begin, StoreInfo},
+    host_api::{Begin, Guard},
     ids::BlockKind,
     limits::MAX_BLOCKS_PER_CALL,
-    problem::Code,
 };
 use keyroll_runtime::crash;
 use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -16,6 +15,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use super::{
     batcher::{Batcher, Lanes},
     cipher,
+    collect::Collector,
     error::Result,
     journal::Journal,
     link::{HostLink, Retry},
@@ -32,8 +32,8 @@ const DATA_LANES: Lanes = Lanes {
     most: 16,
     max_weight: BATCH_BYTES,
 };
-/// Each time, another request has raised the fence between our stamping and sending.
-const MAX_RESTAMPS: u32 = 8;
+/// Each time, the fence has been raised or the host restored between our check and our call.
+const MAX_RESENDS: u32 = 8;
 
 /// What is known of the host's key for new blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +57,7 @@ pub struct BlockWriter {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
+    collector: Arc<Collector>,
     /// The barrier between writes and a change of key. Writers share it from sealing a block to
     /// recording it, so a rotation that holds it alone finds every old block in the catalog.
     barrier: RwLock<HostKey>,
@@ -69,13 +70,14 @@ impl BlockWriter {
         keyring: Arc<SharedKeyring>,
         catalog: Arc<Catalog>,
         journal: Arc<Journal>,
+        collector: Arc<Collector>,
     ) -> Self {
         let parts = (link.clone(), catalog.clone());
         let data = Batcher::new(DATA_LANES, move |batch: Vec<Bytes>| {
             let (link, catalog) = parts.clone();
             async move {
-                link.ensure_lately_current().await?;
-                send(&link, &catalog, &batch, WriteMode::Data).await
+                let guard = link.ensure_lately_current().await?;
+                send(&link, &catalog, guard, &batch, WriteMode::Data).await
             }
         });
         let barrier = RwLock::new(HostKey::Unknown);
@@ -84,6 +86,7 @@ impl BlockWriter {
             keyring,
             catalog,
             journal,
+            collector,
             barrier,
             data,
         }
@@ -106,7 +109,7 @@ impl BlockWriter {
         if *alone == HostKey::Unknown {
             let info = self.link.ensure_current_owner().await?;
             if info.key != self.keyring.get().keys.newest().name {
-                self.hand_over_token(&info).await?;
+                self.hand_over_token().await?;
             }
             *alone = HostKey::Newest;
         }
@@ -126,17 +129,17 @@ impl BlockWriter {
     }
 
     /// Step 2 of a rotation: a fresh token, the bundle with both keys and the new identity.
-    pub async fn hand_over_token(&self, host: &StoreInfo) -> Result<()> {
+    pub async fn hand_over_token(&self) -> Result<()> {
         let keyring = self.keyring.get();
-        self.link.ensure_keys_may_change().await?;
+        let host = self.link.ensure_keys_may_change().await?;
         self.link.host().use_identities(&keyring.identities())?;
         let begin = Begin {
             token: keyring.keys.token()?,
-            bundle: self.link.next_bundle(&keyring, host)?,
+            bundle: self.link.next_bundle(&keyring, &host)?,
             owner: keyring.newest_identity().pin(),
             kit: keyring.newest_kit().pin,
         };
-        self.link.host().begin(&begin).await?;
+        self.link.host().begin(host.guard(), &begin).await?;
         crash::point("rotate.begun");
         Ok(())
     }
@@ -165,21 +168,33 @@ impl BlockWriter {
             blocks.push(block);
             sealed.push(bytes);
         }
+        let journaled_at = reservations.iter().map(|it| it.journaled_at()).max();
         self.link
-            .retrying(retry, || self.upload(mode, &sealed))
+            .retrying(retry, || {
+                self.upload(mode, &sealed, journaled_at.unwrap_or(0))
+            })
             .await?;
         drop(sealed);
         crash::point("put.block-stored");
         let written = blocks.clone();
-        self.catalog
-            .write(move |change| record(change, &written))
-            .await?;
+        let recorded = self.catalog.write(move |change| {
+            change.note_stored(written.iter().map(|block| block.name))?;
+            record(change, &written)
+        });
+        recorded.await?;
         crash::point("put.block-recorded");
         reservations.into_iter().for_each(|it| it.recorded());
         Ok(blocks)
     }
 
-    async fn upload(&self, mode: WriteMode, blocks: &[Bytes]) -> Result<()> {
+    async fn upload(&self, mode: WriteMode, blocks: &[Bytes], journaled_at: u64) -> Result<()> {
+        let guard = match mode {
+            WriteMode::Data => self.link.ensure_lately_current().await?,
+            _ => self.link.ensure_current_owner().await?.guard(),
+        };
+        if guard.seen < journaled_at {
+            self.collector.settle().await?;
+        }
         if mode == WriteMode::Data {
             for bytes in blocks {
                 let weight = bytes.len().max(BATCH_BYTES / MAX_BLOCKS_PER_CALL);
@@ -187,10 +202,9 @@ impl BlockWriter {
             }
             return Ok(());
         }
-        self.link.ensure_current_owner().await?;
         let longest = blocks.iter().map(Bytes::len).max().unwrap_or(1);
         let batches = blocks.chunks((BATCH_BYTES / longest).clamp(1, MAX_BLOCKS_PER_CALL));
-        let sends = batches.map(|batch| send(&self.link, &self.catalog, batch, mode));
+        let sends = batches.map(|batch| send(&self.link, &self.catalog, guard, batch, mode));
         try_join_all(sends).await.map(drop)
     }
 
@@ -200,19 +214,21 @@ impl BlockWriter {
     }
 }
 
-async fn send(link: &HostLink, catalog: &Catalog, batch: &[Bytes], mode: WriteMode) -> Result<()> {
-    let (shrinks, mut restamps) = (mode == WriteMode::SmallerHeads, 0);
+async fn send(
+    link: &HostLink,
+    catalog: &Catalog,
+    mut guard: Guard,
+    batch: &[Bytes],
+    mode: WriteMode,
+) -> Result<()> {
+    let (shrinks, mut resends) = (mode == WriteMode::SmallerHeads, 0);
     loop {
-        let on_doubt = || link.require_fence();
-        match link
-            .host()
-            .put(batch, catalog.sequence(), shrinks, &on_doubt)
-            .await
-        {
-            Err(error) if error.is_refusal(Code::Fenced) && restamps < MAX_RESTAMPS => {
-                restamps += 1
-            }
+        let (stamp, on_doubt) = (catalog.sequence(), || link.require_fence());
+        let put = link.host().put(guard, batch, stamp, shrinks, &on_doubt);
+        match put.await {
+            Err(error) if error.is_guard_refusal() && resends < MAX_RESENDS => resends += 1,
             result => return Ok(result?),
         }
+        guard = link.ensure_current_owner().await?.guard();
     }
 }

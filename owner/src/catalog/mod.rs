@@ -24,6 +24,6 @@ pub use error::CatalogError;
 pub use objects::Listed;
 pub use schema::{
     BlockRecord, ChecksumPlan, Fingerprint, Holder, INDEX_POSITIONS, ObjectRecord, PartRecord,
-    Rollback, Sealed, Totals, UploadId, UploadRecord,
+    Sealed, Totals, UploadId, UploadRecord,
 };
 pub use table::{Change, Snapshot};

@@ -53,6 +53,9 @@ pub const PARTS: Table<(UploadId, u64), PartRecord> = Table::compact(20);
 /// The parts of completed uploads that still hold blocks, by the object's content and their offset in it.
 pub const JOINS: Table<(ContentId, u64), ContentId> = Table::new(24);
 pub const TIME: Table<(), TimeRecord> = Table::new(27);
+/// Blocks that the host has stored, by the sequence number that each was given then. A row counts
+/// until the host has confirmed that number, and so that it still has the block.
+pub const UNCONFIRMED: Table<u64, BlockName> = Table::new(30);
 
 pub const INDEX_POSITIONS: u64 = 1 << 63;
 
@@ -100,7 +103,7 @@ pub type UploadId = [u8; 16];
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Totals {
-    /// Grows with every change of heads.
+    /// Grows with every change that a copy of the owner must not miss.
     pub sequence: u64,
     pub objects: u64,
     /// Heads, and the other blocks of the objects.
@@ -111,7 +114,7 @@ pub struct Totals {
 /// How the owner stands with its host.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct HostSyncState {
-    /// The sequence number of the last change of heads.
+    /// The sequence number of the last change that the host must not lose: of heads, blocks or parts.
     pub changed: u64,
     /// The last such change that the host is known to have settled.
     pub confirmed: u64,

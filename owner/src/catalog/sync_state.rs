@@ -1,14 +1,28 @@
 //! The catalog's counters: sequence numbers, what the host has confirmed, and failures to open.
 
-use std::{collections::HashMap, ops::Bound::Unbounded};
+use std::{
+    collections::HashMap,
+    ops::Bound::{Excluded, Unbounded},
+};
 
-use keyroll_proto::ids::KeyId;
+use keyroll_proto::ids::{BlockName, KeyId};
 
 use super::{
     error::Result,
     schema::*,
     table::{Change, Readable, View},
 };
+use crate::clock::Timestamp;
+
+/// Blocks that the host has yet to confirm, and the numbers that it has reached once it has.
+pub struct Unconfirmed {
+    pub names: Vec<BlockName>,
+    pub sequence: u64,
+    /// The last change up to `sequence` that the host must not lose.
+    pub changed: u64,
+    /// Whether no further blocks wait, so that `sequence` is the catalog's own.
+    pub is_all: bool,
+}
 
 impl<T: Readable> View<T> {
     pub fn totals(&self) -> Result<Totals> {
@@ -25,6 +39,29 @@ impl<T: Readable> View<T> {
             .last_in(SKIPPED, &0, &sequence)?
             .is_some_and(|(start, end)| start < sequence && sequence < end);
         Ok(!skipped && sequence <= self.totals()?.sequence)
+    }
+
+    /// The first blocks that were stored after `confirmed`, and are still wanted.
+    pub fn unconfirmed(&self, confirmed: u64, limit: usize) -> Result<Unconfirmed> {
+        let mut names = Vec::new();
+        for row in self.scan(UNCONFIRMED, Excluded(&confirmed))? {
+            let (sequence, name) = row?;
+            names.extend(self.block(name)?.map(|_| name));
+            if names.len() == limit {
+                return Ok(Unconfirmed {
+                    names,
+                    sequence,
+                    changed: sequence,
+                    is_all: false,
+                });
+            }
+        }
+        Ok(Unconfirmed {
+            names,
+            sequence: self.totals()?.sequence,
+            changed: self.sync_state()?.changed,
+            is_all: true,
+        })
     }
 
     pub fn failures(&self) -> Result<HashMap<KeyId, u32>> {
@@ -58,11 +95,42 @@ impl Change<'_> {
         self.update_totals(|totals| totals.sequence = totals.sequence.max(seen).saturating_add(1))
     }
 
-    /// Advances the sequence number for a change of heads, which the host must not forget.
+    /// Advances the sequence number for a change that the host must not lose.
     pub fn note_change(&mut self, seen: u64) -> Result<()> {
         self.advance_sequence(seen)?;
         let sequence = self.totals()?.sequence;
         self.update_sync_state(|sync_state| sync_state.changed = sequence)
+    }
+
+    /// Records blocks that the host has just stored, and forgets those that it has confirmed.
+    pub fn note_stored(&mut self, names: impl IntoIterator<Item = BlockName>) -> Result<()> {
+        self.forget_stored(self.sync_state()?.confirmed)?;
+        names.into_iter().try_for_each(|name| {
+            self.note_change(0)?;
+            self.put(UNCONFIRMED, &self.totals()?.sequence, &name)
+        })
+    }
+
+    fn forget_stored(&mut self, through: u64) -> Result<()> {
+        while let Some(first) = self.keys(UNCONFIRMED, Unbounded, 1)?.pop()
+            && first <= through
+        {
+            self.take(UNCONFIRMED, &first)?;
+        }
+        Ok(())
+    }
+
+    /// The garbage is no longer to be deleted, since the host may have lost what replaced it. A
+    /// reconciliation finds it among the blocks that the catalog does not know.
+    pub fn record_rollback(&mut self, noticed: Timestamp) -> Result<()> {
+        self.forget_stored(u64::MAX)?;
+        self.forget(&self.garbage(usize::MAX)?)?;
+        self.update_sync_state(|it| _ = it.rollback.get_or_insert(Rollback { noticed }))
+    }
+
+    pub fn accept_rollback(&mut self) -> Result<()> {
+        self.forget_stored(u64::MAX)?;
+        self.update_sync_state(|it| it.rollback = None)
     }
 
     pub fn skip_sequence(&mut self, count: u64) -> Result<()> {

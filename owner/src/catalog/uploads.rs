@@ -56,6 +56,7 @@ impl<T: Readable> View<T> {
 
 impl Change<'_> {
     pub fn open_upload(&mut self, name: &str, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        self.advance_sequence(0)?;
         self.put(UPLOADS, &key(name, id), upload)
     }
 
@@ -76,11 +77,13 @@ impl Change<'_> {
             self.put(UNNAMED, &replaced.content_id, &())?;
         }
         self.take(UNNAMED, &part.content_id)?;
-        self.put(PARTS, &(id, number.into()), part)
+        self.put(PARTS, &(id, number.into()), part)?;
+        self.note_change(0)
     }
 
     /// Ends an upload. The blocks that its parts still hold are collected.
     pub fn close_upload(&mut self, name: &str, id: UploadId) -> Result<()> {
+        self.advance_sequence(0)?;
         self.take(UPLOADS, &key(name, id))?;
         for (number, part) in self.parts(id, 0, usize::MAX)? {
             self.take(PARTS, &(id, number.into()))?;

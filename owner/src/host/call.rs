@@ -8,7 +8,7 @@ use http_body_util::{BodyExt, Empty, StreamBody, combinators::BoxBody};
 use hyper::{
     body::Frame,
     http::{
-        HeaderValue, Method, Request,
+        HeaderMap, HeaderValue, Method, Request,
         header::{CONTENT_LENGTH, HOST},
     },
 };
@@ -38,7 +38,7 @@ pub struct Call {
 
 pub struct Reply {
     pub body: Bytes,
-    pub bucket: Option<HeaderValue>,
+    pub headers: HeaderMap,
 }
 
 impl Call {

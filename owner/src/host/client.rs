@@ -1,9 +1,6 @@
 //! Encodes each call to the host, and checks the shape of its reply.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::SeqCst},
-    time::Duration,
-};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,8 +10,8 @@ use keyroll_proto::{
     bundle::SealedBundle,
     codec,
     host_api::{
-        self as api, Begin, BlockState, Finish, List, NameRange, RotationInfo, Settle, StoreInfo,
-        Trial,
+        self as api, Begin, BlockState, Claim, Features, Finish, Guard, List, NameRange,
+        RotationInfo, Settle, StoreInfo, Trial,
     },
     ids::{BlockName, Pin},
     limits::{HOST_CALL_TIMEOUT, MAX_BLOCK_LEN, MAX_BLOCKS_PER_CALL, MAX_BUNDLE_LEN},
@@ -26,7 +23,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Fetched, Host, HostError, Result,
-    call::{Call, MAX_MESSAGE_LEN},
+    call::{Call, MAX_MESSAGE_LEN, Reply},
     link::Caller,
     transport::Transport,
 };
@@ -34,8 +31,6 @@ use super::{
 /// The host as it is reached over the network.
 pub struct HttpHost {
     transport: Transport,
-    /// The sequence number that the host has last reported.
-    seen: AtomicU64,
 }
 
 fn message(method: Method, path: impl Into<String>, body: &impl Serialize) -> Call {
@@ -49,8 +44,10 @@ fn decode<T: DeserializeOwned>(reply: &[u8]) -> Result<T> {
 }
 
 /// The owner counts on from the host's counters, so they must leave room.
-fn decode_info(reply: &[u8]) -> Result<StoreInfo> {
-    let info: StoreInfo = decode(reply)?;
+fn decode_info(Reply { body, headers }: Reply) -> Result<StoreInfo> {
+    let mut info: StoreInfo = decode(&body)?;
+    info.features = Features::from_headers(|name| Some(headers.get(name)?.as_bytes()))
+        .ok_or_else(|| HostError::Fault("its term or its features are malformed".into()))?;
     match info.sequence.max(info.bundle_revision) <= u64::MAX / 2 {
         true => Ok(info),
         false => Err(HostError::Fault(
@@ -86,23 +83,27 @@ impl HttpHost {
     ) -> Result<Self> {
         let transport = Transport::new(url, caller, stall_timeout);
         transport.use_identities(identities)?;
-        let seen = AtomicU64::new(0);
-        Ok(Self { transport, seen })
+        Ok(Self { transport })
     }
 
     async fn send(&self, call: Call) -> Result<Bytes> {
-        self.transport.send(&call, || ()).await
+        Ok(self.transport.send(&call, || ()).await?.body)
     }
 
     async fn ask_for_info(&self, call: Call) -> Result<StoreInfo> {
-        let info = decode_info(&self.send(call).await?)?;
-        self.seen.store(info.sequence, SeqCst);
-        Ok(info)
+        decode_info(self.transport.send(&call, || ()).await?)
     }
 
-    /// `path`, for a call that the host must refuse if it has gone back since the caller's check.
-    fn unless_gone_back(&self, path: &str) -> String {
-        format!("{path}?seen={}", self.seen.load(SeqCst))
+    /// Makes a call that changes the store, and has no reply.
+    async fn change(
+        &self,
+        method: Method,
+        route: &str,
+        guard: Guard,
+        body: &(impl Serialize + Sync),
+    ) -> Result<()> {
+        let call = message(method, format!("{route}?{guard}"), body);
+        self.send(call).await.map(drop)
     }
 }
 
@@ -135,14 +136,18 @@ impl Host for HttpHost {
             .await
     }
 
+    async fn claim(&self, read: Guard, claim: &Claim) -> Result<()> {
+        self.change(Method::PUT, api::TERM, read, claim).await
+    }
+
     async fn bundle(&self) -> Result<SealedBundle> {
         self.send(Call::new(Method::GET, api::BUNDLE, MAX_BUNDLE_LEN))
             .await
             .map(SealedBundle)
     }
 
-    async fn set_bundle(&self, bundle: SealedBundle) -> Result<()> {
-        let path = self.unless_gone_back(api::BUNDLE);
+    async fn set_bundle(&self, guard: Guard, bundle: SealedBundle) -> Result<()> {
+        let path = format!("{}?{guard}", api::BUNDLE);
         self.send(Call::new(Method::PUT, path, MAX_MESSAGE_LEN).body(vec![bundle.0]))
             .await
             .map(drop)
@@ -156,13 +161,14 @@ impl Host for HttpHost {
 
     async fn put(
         &self,
+        guard: Guard,
         blocks: &[Bytes],
         stamp: u64,
         shrinks: bool,
         on_doubt: &(dyn Fn() + Sync),
     ) -> Result<()> {
         let shrinks = if shrinks { "&shrinks=true" } else { "" };
-        let path = format!("{}?stamp={stamp}{shrinks}", api::BLOCKS);
+        let path = format!("{}?stamp={stamp}{shrinks}&{guard}", api::BLOCKS);
         let call = Call::new(Method::POST, path, MAX_MESSAGE_LEN).body(block::batch_parts(blocks));
         self.transport
             .send(&call.uploading(), on_doubt)
@@ -180,11 +186,15 @@ impl Host for HttpHost {
         }
     }
 
-    async fn settle(&self, settle: &Settle) -> Result<()> {
-        let path = self.unless_gone_back(api::SETTLE);
-        self.send(message(Method::POST, path, settle))
-            .await
-            .map(drop)
+    async fn settle(&self, guard: Guard, settle: &Settle, stored: &[BlockName]) -> Result<()> {
+        // A host that knows no terms takes nothing after the message.
+        match guard.term {
+            Some(_) => {
+                self.change(Method::POST, api::SETTLE, guard, &(settle, stored))
+                    .await
+            }
+            None => self.change(Method::POST, api::SETTLE, guard, settle).await,
+        }
     }
 
     async fn list(&self, after: Option<BlockName>, limit: usize) -> Result<Vec<BlockState>> {
@@ -228,9 +238,8 @@ impl Host for HttpHost {
         )
     }
 
-    async fn begin(&self, begin: &Begin) -> Result<()> {
-        let path = self.unless_gone_back(api::ROTATION);
-        self.send(message(Method::PUT, path, begin)).await.map(drop)
+    async fn begin(&self, guard: Guard, begin: &Begin) -> Result<()> {
+        self.change(Method::PUT, api::ROTATION, guard, begin).await
     }
 
     async fn trial(&self, token: TokenDigest, name: BlockName) -> Result<Vec<Bytes>> {
@@ -246,16 +255,13 @@ impl Host for HttpHost {
         replies.into_iter().map(only_block).collect()
     }
 
-    async fn sweep(&self, token: TokenDigest) -> Result<()> {
-        self.send(message(Method::POST, api::SWEEP, &token))
-            .await
-            .map(drop)
+    async fn sweep(&self, guard: Guard, token: TokenDigest) -> Result<()> {
+        self.change(Method::POST, api::SWEEP, guard, &token).await
     }
 
-    async fn set_aside(&self, token: TokenDigest) -> Result<()> {
-        self.send(message(Method::POST, api::SET_ASIDE, &token))
+    async fn set_aside(&self, guard: Guard, token: TokenDigest) -> Result<()> {
+        self.change(Method::POST, api::SET_ASIDE, guard, &token)
             .await
-            .map(drop)
     }
 
     async fn follow(&self, wait: Duration) -> Result<Option<RotationInfo>> {
@@ -267,10 +273,7 @@ impl Host for HttpHost {
         )
     }
 
-    async fn finish(&self, finish: &Finish) -> Result<()> {
-        let path = self.unless_gone_back(api::FINISH);
-        self.send(message(Method::POST, path, finish))
-            .await
-            .map(drop)
+    async fn finish(&self, guard: Guard, finish: &Finish) -> Result<()> {
+        self.change(Method::POST, api::FINISH, guard, finish).await
     }
 }

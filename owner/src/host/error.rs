@@ -45,7 +45,9 @@ impl HostError {
             Self::Unavailable { .. } => Code::HostUnavailable,
             Self::Refused(problem) => match problem.code {
                 Code::DiskFull | Code::Unreadable => problem.code,
-                Code::Busy | Code::Internal | Code::Timeout | Code::Fenced => Code::HostUnavailable,
+                Code::Busy | Code::Internal | Code::Timeout => Code::HostUnavailable,
+                // The next attempt starts with a check, which finds the cause.
+                _ if self.is_guard_refusal() => Code::HostUnavailable,
                 _ => Code::HostFault,
             },
             Self::IdentityRefused { .. }
@@ -71,6 +73,12 @@ impl HostError {
         matches!(self, Self::Refused(problem) if problem.code == code)
     }
 
+    /// Whether the store was not as the call expected. Every host would refuse it again.
+    pub fn is_guard_refusal(&self) -> bool {
+        let codes = [Code::Fenced, Code::OutdatedOwner, Code::HostWentBack];
+        codes.into_iter().any(|code| self.is_refusal(code))
+    }
+
     /// A call made no progress for its whole time-out.
     pub(super) fn stalled(url: &str) -> Self {
         Self::unavailable(url, STALLED)
@@ -81,10 +89,10 @@ impl HostError {
     }
 
     /// Whether the same call may succeed a moment later. A stall has used up the caller's time, and
-    /// a fenced call needs a new stamp.
+    /// a refused guard needs a new check.
     pub(super) fn is_retryable(&self) -> bool {
         matches!(self.code(), Code::HostUnavailable | Code::Unreadable)
-            && !self.is_refusal(Code::Fenced)
+            && !self.is_guard_refusal()
             && !matches!(self, Self::Unavailable { reason, .. } if reason == STALLED)
     }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use hyper::http::{HeaderValue, Method};
 use keyroll_proto::{
-    host_api::{self, ANY_BUCKET},
+    host_api::{self, ANY_BUCKET, BUCKET_HEADER},
     limits::HOST_CHECK_PAUSE,
     problem::Code,
 };
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     HostError, Result,
-    call::{Call, MAX_MESSAGE_LEN},
+    call::{Call, MAX_MESSAGE_LEN, Reply},
     pool::Credentials,
     roster::{Check, Member},
     transport::Transport,
@@ -23,7 +23,7 @@ use super::{
 /// Whether another host might do better.
 fn may_fail_over(error: &HostError) -> bool {
     match error {
-        HostError::Refused(problem) if problem.code == Code::Fenced => false,
+        error if error.is_guard_refusal() => false,
         HostError::IdentityRefused { .. }
         | HostError::KitRefused { .. }
         | HostError::Untrusted { .. } => true,
@@ -54,7 +54,7 @@ async fn is_silent(host: Arc<Member>, identity: Credentials) -> bool {
 
 impl Transport {
     /// One attempt at each host in turn, until one of them gives an answer that stands.
-    pub(super) async fn try_hosts(&self, call: &Call, on_failure: &impl Fn()) -> Result<Bytes> {
+    pub(super) async fn try_hosts(&self, call: &Call, on_failure: &impl Fn()) -> Result<Reply> {
         let bucket = self.common_bucket().await?;
         let (mut tried, mut failure) = (Vec::new(), None);
         while let Some(host) = self.roster.next(&tried) {
@@ -78,12 +78,12 @@ impl Transport {
             for result in join_all(hosts.map(ask)).await {
                 match result {
                     Err(error) if may_fail_over(&error) => {}
-                    result => replies.push(result?),
+                    result => replies.push(result?.body),
                 }
             }
         }
         if replies.is_empty() {
-            replies.push(self.send(call, || ()).await?);
+            replies.push(self.send(call, || ()).await?.body);
         }
         Ok(replies)
     }
@@ -95,10 +95,10 @@ impl Transport {
         call: &Call,
         bucket: Option<&HeaderValue>,
         on_failure: &impl Fn(),
-    ) -> Result<Bytes> {
+    ) -> Result<Reply> {
         let attempt = self.try_identities(host, call, bucket, on_failure);
         if !self.roster.has_several() {
-            return Ok(attempt.await?.body);
+            return attempt.await;
         }
         self.check_those_down(bucket);
         let result = tokio::select! {
@@ -109,7 +109,7 @@ impl Transport {
             }),
         };
         self.note(host, result.as_ref().err());
-        Ok(result?.body)
+        result
     }
 
     fn no_host(&self) -> HostError {
@@ -178,7 +178,7 @@ impl Transport {
                     failure = more_telling(failure, error);
                     continue;
                 }
-                result => result?.bucket,
+                result => result?.headers.remove(BUCKET_HEADER),
             };
             let bucket = bucket.ok_or_else(|| HostError::Fault("it names no bucket".into()))?;
             match &agreed {

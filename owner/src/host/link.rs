@@ -7,7 +7,6 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::http::{HeaderValue, Response, Uri};
 use keyroll_proto::{
-    host_api::BUCKET_HEADER,
     limits::HOST_CONNECT_TIMEOUT,
     problem::{Code, Problem},
     tls::{self, HandshakeFailure},
@@ -130,7 +129,7 @@ impl Link {
         if status.is_success() {
             return Ok(Reply {
                 body: self.read(body, max_len).await?,
-                bucket: head.headers.get(BUCKET_HEADER).cloned(),
+                headers: head.headers,
             });
         }
         let body = self.read(body, MAX_PROBLEM_LEN).await.ok();

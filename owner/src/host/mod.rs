@@ -22,7 +22,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keyroll_proto::{
     bundle::SealedBundle,
-    host_api::{Begin, BlockState, Finish, NameRange, RotationInfo, Settle, StoreInfo},
+    host_api::{
+        Begin, BlockState, Claim, Finish, Guard, NameRange, RotationInfo, Settle, StoreInfo,
+    },
     ids::{BlockName, Pin},
     tls::{HostTrust, Identity},
     token::TokenDigest,
@@ -64,9 +66,12 @@ pub trait Host: Send + Sync {
     /// [`Self::info`] for a caller that would rather hear of trouble than wait it out.
     async fn probe(&self) -> Result<StoreInfo>;
 
+    /// `read` is the store as the claimant has read it.
+    async fn claim(&self, read: Guard, claim: &Claim) -> Result<()>;
+
     async fn bundle(&self) -> Result<SealedBundle>;
 
-    async fn set_bundle(&self, bundle: SealedBundle) -> Result<()>;
+    async fn set_bundle(&self, guard: Guard, bundle: SealedBundle) -> Result<()>;
 
     async fn set_owner(&self, owner: Pin) -> Result<()>;
 
@@ -76,6 +81,7 @@ pub trait Host: Send + Sync {
     /// `shrinks` says that the blocks replace larger ones, so that a full host may use its reserve.
     async fn put(
         &self,
+        guard: Guard,
         blocks: &[Bytes],
         stamp: u64,
         shrinks: bool,
@@ -85,7 +91,8 @@ pub trait Host: Send + Sync {
     /// The stored bytes of a block that should have at most `max_len`.
     async fn fetch(&self, name: BlockName, max_len: usize) -> Result<Fetched>;
 
-    async fn settle(&self, settle: &Settle) -> Result<()>;
+    /// A host with terms first checks that it has the blocks in `stored`.
+    async fn settle(&self, guard: Guard, settle: &Settle, stored: &[BlockName]) -> Result<()>;
 
     async fn list(&self, after: Option<BlockName>, limit: usize) -> Result<Vec<BlockState>>;
 
@@ -93,19 +100,19 @@ pub trait Host: Send + Sync {
 
     async fn digests(&self, ranges: &[NameRange]) -> Result<Vec<[u8; 32]>>;
 
-    async fn begin(&self, begin: &Begin) -> Result<()>;
+    async fn begin(&self, guard: Guard, begin: &Begin) -> Result<()>;
 
     /// The update of one block by each host that answers. An empty one could not be made.
     async fn trial(&self, token: TokenDigest, name: BlockName) -> Result<Vec<Bytes>>;
 
-    async fn sweep(&self, token: TokenDigest) -> Result<()>;
+    async fn sweep(&self, guard: Guard, token: TokenDigest) -> Result<()>;
 
     /// Orders the sweep to quarantine the blocks that it cannot read, rather than wait for them.
-    async fn set_aside(&self, token: TokenDigest) -> Result<()>;
+    async fn set_aside(&self, guard: Guard, token: TokenDigest) -> Result<()>;
 
     async fn follow(&self, wait: Duration) -> Result<Option<RotationInfo>>;
 
-    async fn finish(&self, finish: &Finish) -> Result<()>;
+    async fn finish(&self, guard: Guard, finish: &Finish) -> Result<()>;
 }
 
 /// Makes a host's words safe to log and to show.

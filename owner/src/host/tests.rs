@@ -65,7 +65,10 @@ async fn serve_without_timeout(router: Router) -> Fixture {
 async fn failed_put(client: &HttpHost) -> (HostError, u32) {
     let (doubts, blocks) = (AtomicU32::new(0), [Bytes::from("block")]);
     let on_doubt = || _ = doubts.fetch_add(1, Relaxed);
-    let error = client.put(&blocks, 1, false, &on_doubt).await.unwrap_err();
+    let error = client
+        .put(Default::default(), &blocks, 1, false, &on_doubt)
+        .await
+        .unwrap_err();
     (error, doubts.load(Relaxed))
 }
 

@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use hyper::http::HeaderValue;
 use keyroll_proto::{
     ids::Pin,
@@ -94,7 +93,7 @@ impl Transport {
     /// Retries only briefly. Whether to wait out a longer outage is the caller's choice.
     ///
     /// `on_failure` is told of each attempt that did not succeed, and so may yet take effect.
-    pub async fn send(&self, call: &Call, on_failure: impl Fn()) -> Result<Bytes> {
+    pub async fn send(&self, call: &Call, on_failure: impl Fn()) -> Result<Reply> {
         let mut deadline = None;
         for pause in (1..call.max_attempts).map(|n| HOST_RETRY_PAUSE * 3_u32.pow(n - 1)) {
             let error = match self.try_hosts(call, &on_failure).await {

@@ -106,7 +106,7 @@ impl Jobs {
 
     /// Checks that the host answers, and fits this owner. Returns the hosts that have proved themselves.
     pub async fn greet_host(&self) -> Result<Vec<Pin>> {
-        self.blocks.link().ensure_current_owner().await?;
+        self.blocks.link().check().await?;
         Ok(self.host().hosts_seen())
     }
 

@@ -91,11 +91,15 @@ async fn renew_bundle(jobs: &Jobs) -> Result<()> {
     if keyring.pending.is_some() || !(has_dropped || changes > 0) {
         return Ok(());
     }
+    jobs.blocks.link().ensure_keys_may_change().await?;
     // The host must not be left with a head whose key is gone.
-    jobs.blocks.collector().settle().await?;
+    jobs.blocks.collector().settle_with_new_number().await?;
     let host = jobs.blocks.link().ensure_keys_may_change().await?;
     jobs.host()
-        .set_bundle(jobs.blocks.link().next_bundle(&keyring, &host)?)
+        .set_bundle(
+            host.guard(),
+            jobs.blocks.link().next_bundle(&keyring, &host)?,
+        )
         .await?;
     crash::point("prune.bundle-stored");
     if has_dropped {

@@ -35,7 +35,7 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
             .any(|key| budget.ensure_unspent(key.name).is_err()),
         lifetime_failures: budget.lifetime_failures(),
         lifetime_failure_ceiling: budget.lifetime_ceiling(),
-        host_went_back: jobs.blocks.has_rollback()?
+        host_went_back: jobs.blocks.link().has_rollback()?
             || matches!(host, Err(BlockError::HostBehind { .. })),
         credentials_pending: !keyring.is_bundled(host.as_ref().ok().map(|it| it.bundle_revision)),
         clock: Some(jobs.timekeeper().clock().status()),

@@ -81,7 +81,7 @@ pub(super) async fn verify(
 impl Verification<'_> {
     async fn run(&mut self, task: Task) -> Result<()> {
         let all = task == Task::All;
-        self.blocks.link().ensure_current_owner().await?;
+        self.blocks.link().check().await?;
         if all {
             let reclaimed = self.objects.reclaim(Scope::Lost, Allowance::Recheck);
             self.summary.reclaimed_objects = reclaimed.await?.objects;

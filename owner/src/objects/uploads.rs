@@ -20,7 +20,7 @@ use super::{
     stage::{Manifest, StagedPart},
 };
 use crate::{
-    blocks::Blocks,
+    blocks::{Blocks, Retry},
     catalog::{Catalog, ChecksumPlan, PartRecord, UploadId, UploadRecord},
     clock::{Clock, Timestamp},
     failure::joined,
@@ -91,6 +91,7 @@ impl Uploads {
             .write(move |change| change.open_upload(&name, id, &upload))
             .await?;
         crash::point("upload.opened");
+        self.blocks.collector().settle().await?;
         Ok(id)
     }
 
@@ -177,6 +178,8 @@ impl Uploads {
         })
         .await?;
         crash::point("upload.part-added");
+        let settle = || self.blocks.collector().settle();
+        (self.blocks.link().retrying(Retry::UntilTimeout, settle)).await?;
         Ok(modified)
     }
 
@@ -253,7 +256,7 @@ impl Uploads {
         self.finish_holding(locks, async { Ok(closed.await?) })
             .await?;
         crash::point("upload.aborted");
-        Ok(())
+        Ok(self.blocks.collector().settle().await?)
     }
 
     /// Lists the blocks of the parts that `choose` picks, and returns the change that publishes them.

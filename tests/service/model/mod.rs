@@ -1,7 +1,8 @@
-//! Random work, faults, kills and restored backups against a plain map.
+//! Random work, faults, kills, copies of the owner and restored backups against a plain map.
 //!
 //! The seed fixes the operations and the dice for the faults, but not how the processes interleave.
 
+mod copies;
 mod endings;
 mod faults;
 mod operations;
@@ -18,6 +19,7 @@ use keyroll_proto::owner_api::VerifySummary;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use self::{
+    copies::OwnerSnapshot,
     endings::Ending,
     faults::{HostDisk, unreliable},
     stalls::Stallers,
@@ -59,6 +61,9 @@ struct Model {
     kill_one_in: u32,
     objects: BTreeMap<String, Object>,
     upload: Option<Upload>,
+    snapshot: OwnerSnapshot,
+    /// Whether a request has gone without a definite answer since a copy was last started.
+    has_doubted: bool,
     steps: u64,
     /// How often each kind of thing has happened.
     tally: BTreeMap<&'static str, u64>,
@@ -83,6 +88,8 @@ impl Model {
             kill_one_in: setting("KEYROLL_MODEL_KILL_ONE_IN", 8) as u32,
             objects: BTreeMap::from([(format!("{BUCKET}/"), Object::untagged(Vec::new()))]),
             upload: None,
+            snapshot: OwnerSnapshot::None,
+            has_doubted: false,
             steps: 0,
             tally: BTreeMap::new(),
             promised_epoch: 0,
@@ -114,15 +121,17 @@ impl Model {
         let fuse = Duration::from_micros(1 << self.dice.random_range(8..17));
         let answer = thread::scope(|scope| {
             let request = scope.spawn(request);
-            if !victims.is_empty() {
-                // Not a wait for anything: it picks the moment of the kill.
+            if !victims.is_empty() || self.snapshot == OwnerSnapshot::Due {
+                // Not a wait for anything: it picks the moment of the snapshot and the kill.
                 thread::sleep(fuse);
+                self.take_snapshot_if_due();
                 victims.iter().for_each(|&side| self.store.kill(side));
                 victims.iter().for_each(|&side| self.start(side));
             }
             request.join().unwrap()
         });
         victims.iter().for_each(|_| self.count("kills"));
+        self.has_doubted |= self.has_excuse(&answer);
         println!("  {victims:?} killed: {answer:?}");
         answer
     }
@@ -156,6 +165,7 @@ impl Model {
     /// A change without an answer has happened wholly or not at all, and a read tells which.
     fn settle(&mut self, name: &str, changed: Option<Object>) {
         self.count("changes in doubt");
+        self.has_doubted = true;
         self.disk.heal();
         let bytes = wait_for("a read to succeed", || match self.store.api().get(name) {
             answer if answer.broken.is_some() || answer.status == 503 => None,
@@ -185,8 +195,10 @@ impl Model {
             }
             self.stall_clients();
             self.operate(may_rotate);
+            self.work_on_copies();
         }
         self.stallers.hang_up();
+        self.snapshot = OwnerSnapshot::None;
         self.audit();
         self.end(ending, backed_up);
         self.audit();

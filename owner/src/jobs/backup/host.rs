@@ -6,7 +6,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keyroll_proto::{
     bundle::SealedBundle,
-    host_api::{Begin, BlockState, Finish, NameRange, RotationInfo, Settle, StoreInfo},
+    host_api::{
+        Begin, BlockState, Claim, Finish, Guard, NameRange, RotationInfo, Settle, StoreInfo,
+    },
     ids::{BlockKind, BlockName, Pin},
     limits::MAX_BLOCKS_PER_CALL,
     problem::{Code, Problem},
@@ -141,7 +143,11 @@ impl Host for BackupHost {
         not_served()
     }
 
-    async fn set_bundle(&self, _: SealedBundle) -> Result<()> {
+    async fn claim(&self, _: Guard, _: &Claim) -> Result<()> {
+        not_served()
+    }
+
+    async fn set_bundle(&self, _: Guard, _: SealedBundle) -> Result<()> {
         not_served()
     }
 
@@ -149,11 +155,18 @@ impl Host for BackupHost {
         not_served()
     }
 
-    async fn put(&self, _: &[Bytes], _: u64, _: bool, _: &(dyn Fn() + Sync)) -> Result<()> {
+    async fn put(
+        &self,
+        _: Guard,
+        _: &[Bytes],
+        _: u64,
+        _: bool,
+        _: &(dyn Fn() + Sync),
+    ) -> Result<()> {
         not_served()
     }
 
-    async fn settle(&self, _: &Settle) -> Result<()> {
+    async fn settle(&self, _: Guard, _: &Settle, _: &[BlockName]) -> Result<()> {
         not_served()
     }
 
@@ -161,7 +174,7 @@ impl Host for BackupHost {
         not_served()
     }
 
-    async fn begin(&self, _: &Begin) -> Result<()> {
+    async fn begin(&self, _: Guard, _: &Begin) -> Result<()> {
         not_served()
     }
 
@@ -169,11 +182,11 @@ impl Host for BackupHost {
         not_served()
     }
 
-    async fn sweep(&self, _: TokenDigest) -> Result<()> {
+    async fn sweep(&self, _: Guard, _: TokenDigest) -> Result<()> {
         not_served()
     }
 
-    async fn set_aside(&self, _: TokenDigest) -> Result<()> {
+    async fn set_aside(&self, _: Guard, _: TokenDigest) -> Result<()> {
         not_served()
     }
 
@@ -181,7 +194,7 @@ impl Host for BackupHost {
         not_served()
     }
 
-    async fn finish(&self, _: &Finish) -> Result<()> {
+    async fn finish(&self, _: Guard, _: &Finish) -> Result<()> {
         not_served()
     }
 }

@@ -88,7 +88,7 @@ pub async fn recover(
     ApiCertificate::generate(&options.api_names)?;
     require_vacant(dir)?;
     let host = connect(&host_url, kit)?;
-    ensure_host_is_upgraded(&host, &fetch_keys(&host, kit).await?.0).await?;
+    ensure_host_is_upgraded(&fetch_keys(&host, kit).await?.0)?;
     let _lock = claim(dir)?;
     let earlier = EarlierAttempt::read(dir, kit);
     directory::clear(dir)?;

@@ -28,7 +28,7 @@ pub async fn finish(
         jobs.blocks.give_up_damaged(false).await?;
     }
     // The host must not be left with a head whose root is gone.
-    jobs.blocks.collector().settle().await?;
+    jobs.blocks.collector().settle_with_new_number().await?;
     let past = PastRotation {
         epoch: keyring.newest_epoch(),
         requested_by: pending.plan.requested_by.clone(),
@@ -51,10 +51,13 @@ pub async fn finish(
     concluded.conclude(past.clone(), &needed);
     let host = jobs.blocks.link().ensure_current_owner().await?;
     jobs.host()
-        .finish(&Finish {
-            key: concluded.keys.newest().name,
-            bundle: jobs.blocks.link().next_bundle(&concluded, &host)?,
-        })
+        .finish(
+            host.guard(),
+            &Finish {
+                key: concluded.keys.newest().name,
+                bundle: jobs.blocks.link().next_bundle(&concluded, &host)?,
+            },
+        )
         .await?;
     crash::point("rotate.host-finished");
 

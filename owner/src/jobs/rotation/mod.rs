@@ -135,10 +135,13 @@ async fn clear_the_way(jobs: &Jobs) -> Result<()> {
             let bundle = link.next_bundle(&jobs.keyring.get(), &host)?;
             Ok(jobs
                 .host()
-                .finish(&Finish {
-                    key: host.key,
-                    bundle,
-                })
+                .finish(
+                    host.guard(),
+                    &Finish {
+                        key: host.key,
+                        bundle,
+                    },
+                )
                 .await?)
         }
         Some(SweepPhase::AwaitingTrial) => {

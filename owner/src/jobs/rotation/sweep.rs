@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use keyroll_proto::{
-    host_api::{RotationInfo, SweepPhase},
+    host_api::{Guard, RotationInfo, SweepPhase},
     owner_api::RotationStep,
     problem::{Code, Problem},
 };
@@ -51,13 +51,13 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
                     return Err(JobError::TrialFailed);
                 }
                 tracing::warn!("the token failed its trial, and is replaced");
-                jobs.blocks.writer().hand_over_token(&host).await?;
+                jobs.blocks.writer().hand_over_token().await?;
                 continue;
             }
             crash::point("rotate.tried");
         }
         // For a sweep that has started, this has the host look again for blocks that it missed.
-        match jobs.host().sweep(rotation.token).await {
+        match jobs.host().sweep(host.guard(), rotation.token).await {
             // A Finish that seemed lost has reached the host since it was asked.
             Err(error)
                 if error.is_refusal(Code::Conflict)
@@ -74,7 +74,7 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
             result => result?,
         }
         let began = Instant::now();
-        if follow(jobs).await? {
+        if follow(jobs, host.guard()).await? {
             crash::point("rotate.swept");
             return Ok(());
         }
@@ -83,7 +83,7 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
 }
 
 /// Returns whether the sweep has ended, and not gone back to a trial.
-async fn follow(jobs: &Jobs) -> Result<bool> {
+async fn follow(jobs: &Jobs, guard: Guard) -> Result<bool> {
     jobs.control.enter(RotationStep::Sweep);
     loop {
         let asked = Instant::now();
@@ -113,7 +113,7 @@ async fn follow(jobs: &Jobs) -> Result<bool> {
                     .control
                     .may_set_aside(jobs.keyring.get().newest_epoch())
                 {
-                    jobs.host().set_aside(token).await?;
+                    jobs.host().set_aside(guard, token).await?;
                     sleep_until(asked + POLL).await;
                 }
             }

@@ -37,6 +37,7 @@ pub struct Disk {
     key: KeyRef,
     sequence: u64,
     fence: u64,
+    pub term: TermStatus,
     rotation: Option<Rotation>,
     pub bundle: SealedBundle,
     pub blocks: BTreeMap<BlockName, Vec<u8>>,
@@ -51,6 +52,7 @@ pub struct Disk {
 struct LatePut {
     blocks: Vec<Bytes>,
     stamp: u64,
+    guard: Guard,
 }
 
 struct Link {
@@ -62,7 +64,10 @@ struct Link {
     calls: usize,
 }
 
+type Hook = Box<dyn FnMut(&str, &mut Disk) + Send>;
+
 pub struct MemoryHost {
+    hook: Mutex<Hook>,
     disk: Mutex<Disk>,
     link: Mutex<Link>,
 }
@@ -91,7 +96,25 @@ impl Disk {
         })
     }
 
-    fn put(&mut self, blocks: &[Bytes], stamp: u64) -> Result<()> {
+    fn admit(&self, guard: Guard) -> Result<()> {
+        match self.term {
+            _ if guard.seen > self.sequence => refused(Code::Fenced),
+            TermStatus::Unsupported => Ok(()),
+            term if term.claimed() == guard.term => Ok(()),
+            _ => refused(Code::OutdatedOwner),
+        }
+    }
+
+    fn require_stored(&self, names: &[BlockName]) -> Result<()> {
+        let has_all = names.iter().all(|name| self.blocks.contains_key(name));
+        match has_all || self.term == TermStatus::Unsupported {
+            true => Ok(()),
+            false => refused(Code::HostWentBack),
+        }
+    }
+
+    fn put(&mut self, blocks: &[Bytes], stamp: u64, guard: Guard) -> Result<()> {
+        self.admit(guard)?;
         if stamp < self.fence {
             return refused(Code::Fenced);
         }
@@ -170,6 +193,7 @@ impl MemoryHost {
             key: genesis.key,
             sequence: 0,
             fence: 0,
+            term: TermStatus::Unclaimed,
             rotation: None,
             bundle: genesis.bundle.clone(),
             blocks: BTreeMap::new(),
@@ -185,6 +209,7 @@ impl MemoryHost {
             calls: 0,
         };
         Arc::new(Self {
+            hook: Mutex::new(Box::new(|_, _| ())),
             disk: disk.into(),
             link: link.into(),
         })
@@ -208,19 +233,34 @@ impl MemoryHost {
         self.link.lock().postpones_puts = postpones;
     }
 
-    /// Returns how many of them the fence has stopped.
+    /// Returns how many of them the fence or the term has stopped.
     pub fn deliver_late_puts(&self) -> usize {
         let late = std::mem::take(&mut self.link.lock().late);
         let results = late
             .iter()
-            .map(|put| self.disk().put(&put.blocks, put.stamp));
+            .map(|put| self.disk().put(&put.blocks, put.stamp, put.guard));
         results
-            .filter(|result| {
-                result
-                    .as_ref()
-                    .is_err_and(|error| error.is_refusal(Code::Fenced))
-            })
+            .filter(|result| result.as_ref().is_err_and(|error| error.is_guard_refusal()))
             .count()
+    }
+
+    /// Calls `hook` with the host's disk before each change that arrives, by the name of its call.
+    pub fn before_each_change(&self, hook: impl FnMut(&str, &mut Disk) + Send + 'static) {
+        *self.hook.lock() = Box::new(hook);
+    }
+
+    async fn change(
+        &self,
+        name: &str,
+        guard: Guard,
+        work: impl FnOnce(&mut Disk) -> Result<()>,
+    ) -> Result<()> {
+        let guarded = |disk: &mut Disk| {
+            (self.hook.lock())(name, disk);
+            disk.admit(guard)?;
+            work(disk)
+        };
+        self.call(guarded).await
     }
 
     /// Travels one way, and returns whether the message has arrived.
@@ -276,7 +316,10 @@ impl Host for MemoryHost {
                 sweep_needs_bytes: 0,
                 vector_path: String::new(),
                 backup_running: false,
-                features: Default::default(),
+                features: Features {
+                    term: disk.term,
+                    ..Features::current(None)
+                },
             })
         };
         self.call(info).await
@@ -286,12 +329,26 @@ impl Host for MemoryHost {
         self.info().await
     }
 
+    async fn claim(&self, read: Guard, claim: &Claim) -> Result<()> {
+        let apply = |disk: &mut Disk| {
+            disk.require_stored(&claim.stored)?;
+            if (disk.sequence, disk.revision()) != (read.seen, claim.bundle_revision) {
+                return refused(Code::OutdatedOwner);
+            }
+            assert!(claim.sequence > disk.sequence);
+            (disk.term, disk.sequence) = (TermStatus::Claimed(claim.term), claim.sequence);
+            Ok(())
+        };
+        self.change("claim", read, apply).await
+    }
+
     async fn bundle(&self) -> Result<SealedBundle> {
         self.call(|disk| Ok(disk.bundle.clone())).await
     }
 
-    async fn set_bundle(&self, bundle: SealedBundle) -> Result<()> {
-        self.call(|disk| disk.install(&bundle)).await
+    async fn set_bundle(&self, guard: Guard, bundle: SealedBundle) -> Result<()> {
+        self.change("set_bundle", guard, |disk| disk.install(&bundle))
+            .await
     }
 
     async fn set_owner(&self, _: Pin) -> Result<()> {
@@ -300,6 +357,7 @@ impl Host for MemoryHost {
 
     async fn put(
         &self,
+        guard: Guard,
         blocks: &[Bytes],
         stamp: u64,
         shrinks: bool,
@@ -311,13 +369,17 @@ impl Host for MemoryHost {
         let is_postponed = self.link.lock().postpones_puts;
         let result = match is_postponed {
             true => lost(),
-            false => self.call(|disk| disk.put(blocks, stamp)).await,
+            false => {
+                self.change("put", guard, |disk| disk.put(blocks, stamp, guard))
+                    .await
+            }
         };
         if matches!(result, Err(HostError::Unavailable { .. })) {
             on_doubt();
             self.link.lock().late.push(LatePut {
                 blocks: blocks.to_vec(),
                 stamp,
+                guard,
             });
         }
         result
@@ -329,8 +391,9 @@ impl Host for MemoryHost {
             .await
     }
 
-    async fn settle(&self, settle: &Settle) -> Result<()> {
+    async fn settle(&self, guard: Guard, settle: &Settle, stored: &[BlockName]) -> Result<()> {
         let apply = |disk: &mut Disk| {
+            disk.require_stored(stored)?;
             disk.sequence = disk.sequence.max(settle.sequence);
             disk.fence = disk
                 .fence
@@ -338,7 +401,7 @@ impl Host for MemoryHost {
             disk.blocks.retain(|name, _| !settle.delete.contains(name));
             Ok(())
         };
-        self.call(apply).await
+        self.change("settle", guard, apply).await
     }
 
     async fn list(&self, after: Option<BlockName>, limit: usize) -> Result<Vec<BlockState>> {
@@ -373,7 +436,7 @@ impl Host for MemoryHost {
             .await
     }
 
-    async fn begin(&self, begin: &Begin) -> Result<()> {
+    async fn begin(&self, guard: Guard, begin: &Begin) -> Result<()> {
         let start = |disk: &mut Disk| {
             let header = *begin.token.decode(&disk.spec.params()).unwrap().header();
             disk.install(&begin.bundle)?;
@@ -388,7 +451,7 @@ impl Host for MemoryHost {
             );
             Ok(())
         };
-        self.call(start).await
+        self.change("begin", guard, start).await
     }
 
     async fn trial(&self, _: TokenDigest, name: BlockName) -> Result<Vec<Bytes>> {
@@ -396,7 +459,7 @@ impl Host for MemoryHost {
             .await
     }
 
-    async fn sweep(&self, _: TokenDigest) -> Result<()> {
+    async fn sweep(&self, guard: Guard, _: TokenDigest) -> Result<()> {
         let sweep = |disk: &mut Disk| {
             disk.sweep();
             let swept = disk
@@ -405,19 +468,21 @@ impl Host for MemoryHost {
                 .map(|rotation| rotation.phase = SweepPhase::Swept);
             swept.map_or(refused(Code::Conflict), Ok)
         };
-        self.call(sweep).await
+        self.change("sweep", guard, sweep).await
     }
 
-    async fn set_aside(&self, _: TokenDigest) -> Result<()> {
-        self.call(|_| Ok(())).await
+    async fn set_aside(&self, guard: Guard, _: TokenDigest) -> Result<()> {
+        self.change("set_aside", guard, |_| Ok(())).await
     }
 
     async fn follow(&self, _: Duration) -> Result<Option<RotationInfo>> {
         self.call(|disk| Ok(disk.rotation_info())).await
     }
 
-    async fn finish(&self, finish: &Finish) -> Result<()> {
-        self.call(|disk| disk.install(&finish.bundle).map(|()| disk.rotation = None))
-            .await
+    async fn finish(&self, guard: Guard, finish: &Finish) -> Result<()> {
+        self.change("finish", guard, |disk| {
+            disk.install(&finish.bundle).map(|()| disk.rotation = None)
+        })
+        .await
     }
 }

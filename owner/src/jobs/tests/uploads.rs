@@ -11,7 +11,7 @@ use crate::{
     records::{Attributes, Content, Digests},
 };
 
-async fn upload(world: &World, name: &str, parts: &[Vec<u8>]) -> UploadId {
+pub async fn upload(world: &World, name: &str, parts: &[Vec<u8>]) -> UploadId {
     let objects = &world.jobs.objects;
     let id = objects
         .uploads()

@@ -1,6 +1,7 @@
 //! What the tests share: a store to run, clients for both daemons, and ways to make things go wrong.
 
 mod api;
+mod copies;
 pub mod faults;
 pub mod files;
 mod host;
@@ -27,6 +28,7 @@ use tokio::runtime::{Builder, Runtime};
 
 pub use self::{
     api::{Answer, Api, Ask, failed_handshake, status_line},
+    copies::{OwnerCopy, at_once},
     host::{HostClient, flip_bit, forge},
     process::{Keyroll, Output, Port, Process},
     proxy::{Call, Reply},
