@@ -49,6 +49,11 @@ pub enum BlockError {
     )]
     HostTooOld,
     #[error(
+        "a rotation has yet to give the host its new key, and writes wait for that: `keyroll \
+         status` says what holds it up"
+    )]
+    AwaitingNewKey,
+    #[error(
         "the host is tampering: {FAILURE_BUDGET} blocks under the key of epoch {epoch} passed their \
          checksums and did not open, so nothing more is opened under it. Secure the host, then run \
          `keyroll rotate`"
@@ -78,6 +83,7 @@ impl Failure for BlockError {
             Self::Stopping(_) => Code::Busy,
             Self::Outdated | Self::Superseded => Code::OutdatedOwner,
             Self::HostBehind { .. } | Self::HostTooOld => Code::HostFault,
+            Self::AwaitingNewKey => Code::HostUnavailable,
             Self::HostWentBack => Code::HostWentBack,
             Self::Tampering { .. } | Self::FailureCeiling(_) => Code::Tampering,
         }

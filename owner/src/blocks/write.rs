@@ -1,22 +1,21 @@
 //! Takes blocks from plaintext to durable on the host and recorded in the catalog.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use keyroll_proto::{
-    host_api::{Begin, Guard},
-    ids::BlockKind,
-    limits::MAX_BLOCKS_PER_CALL,
-};
+use keyroll_proto::{host_api::Guard, ids::BlockKind, limits::MAX_BLOCKS_PER_CALL};
 use keyroll_runtime::crash;
-use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use tokio::{
+    sync::{Notify, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::{Instant, timeout_at},
+};
 
 use super::{
     batcher::{Batcher, Lanes},
     cipher,
     collect::Collector,
-    error::Result,
+    error::{BlockError, Result},
     journal::Journal,
     link::{HostLink, Retry},
 };
@@ -34,6 +33,8 @@ const DATA_LANES: Lanes = Lanes {
 };
 /// Each time, the fence has been raised or the host restored between our check and our call.
 const MAX_RESENDS: u32 = 8;
+/// How long a write waits for a rotation to give the host its new key.
+const WAIT_FOR_NEW_KEY: Duration = Duration::from_secs(30);
 
 /// What is known of the host's key for new blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,6 +62,8 @@ pub struct BlockWriter {
     /// The barrier between writes and a change of key. Writers share it from sealing a block to
     /// recording it, so a rotation that holds it alone finds every old block in the catalog.
     barrier: RwLock<HostKey>,
+    key_wanted: Notify,
+    key_taken: Notify,
     data: Arc<Batcher<Bytes>>,
 }
 
@@ -88,32 +91,46 @@ impl BlockWriter {
             journal,
             collector,
             barrier,
+            key_wanted: Notify::new(),
+            key_taken: Notify::new(),
             data,
         }
     }
 
-    /// Makes sure that the host takes blocks under the newest key, sending it the token if need be.
-    pub async fn ensure_rotation_begun(&self) -> Result<()> {
+    /// Succeeds if the host takes blocks under the newest key. Between steps 1 and 2 of a rotation
+    /// it does not, and this waits for step 2.
+    pub async fn ensure_writable(&self) -> Result<()> {
         self.enter().await.map(drop)
     }
 
     async fn enter(&self) -> Result<RwLockReadGuard<'_, HostKey>> {
+        let deadline = Instant::now() + WAIT_FOR_NEW_KEY;
+        loop {
+            let key_taken = self.key_taken.notified();
+            if let Some(shared) = self.try_enter().await? {
+                return Ok(shared);
+            }
+            // Says at once why a rotation cannot begin.
+            self.link.ensure_keys_may_change().await?;
+            self.key_wanted.notify_waiters();
+            (timeout_at(deadline, key_taken).await).map_err(|_| BlockError::AwaitingNewKey)?;
+        }
+    }
+
+    async fn try_enter(&self) -> Result<Option<RwLockReadGuard<'_, HostKey>>> {
         let shared = self.barrier.read().await;
         if *shared == HostKey::Newest {
-            return Ok(shared);
+            return Ok(Some(shared));
         }
         drop(shared);
         // Before queueing, so that a host that is away refuses all writers at once and not in turn.
-        self.link.ensure_current_owner().await?;
+        let host = self.link.ensure_current_owner().await?;
         let mut alone = self.barrier.write().await;
-        if *alone == HostKey::Unknown {
-            let info = self.link.ensure_current_owner().await?;
-            if info.key != self.keyring.get().keys.newest().name {
-                self.hand_over_token().await?;
-            }
-            *alone = HostKey::Newest;
+        if *alone == HostKey::Unknown && host.key != self.keyring.get().keys.newest().name {
+            return Ok(None);
         }
-        Ok(alone.downgrade())
+        *alone = HostKey::Newest;
+        Ok(Some(alone.downgrade()))
     }
 
     /// Holds off a change of the newest key, without asking the host.
@@ -128,20 +145,14 @@ impl BlockWriter {
         alone
     }
 
-    /// Step 2 of a rotation: a fresh token, the bundle with both keys and the new identity.
-    pub async fn hand_over_token(&self) -> Result<()> {
-        let keyring = self.keyring.get();
-        let host = self.link.ensure_keys_may_change().await?;
-        self.link.host().use_identities(&keyring.identities())?;
-        let begin = Begin {
-            token: keyring.keys.token()?,
-            bundle: self.link.next_bundle(&keyring, &host)?,
-            owner: keyring.newest_identity().pin(),
-            kit: keyring.newest_kit().pin,
-        };
-        self.link.host().begin(host.guard(), &begin).await?;
-        crash::point("rotate.begun");
-        Ok(())
+    /// Wakes the writes that wait for the host to take the newest key.
+    pub fn resume_writes(&self) {
+        self.key_taken.notify_waiters();
+    }
+
+    /// Resolves when a write starts to wait for that.
+    pub async fn until_a_write_waits(&self) {
+        self.key_wanted.notified().await;
     }
 
     /// Stores each plaintext as a new block. `record` enters them in the catalog once the host has

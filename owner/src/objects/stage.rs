@@ -88,7 +88,7 @@ pub async fn stage<E: From<ObjectError>>(
 ) -> Result<Staged, E> {
     blocks
         .writer()
-        .ensure_rotation_begun()
+        .ensure_writable()
         .await
         .map_err(ObjectError::from)?;
     let source = pin!(source);
@@ -112,7 +112,7 @@ pub async fn stage_part<E: From<ObjectError>>(
 ) -> Result<StagedPart, E> {
     blocks
         .writer()
-        .ensure_rotation_begun()
+        .ensure_writable()
         .await
         .map_err(ObjectError::from)?;
     let source = pin!(source);

@@ -1,6 +1,7 @@
 //! Rotation, by the steps of `docs/design/owner.md`. One task drives it, and each step can be
 //! repeated.
 
+mod begin;
 mod check;
 mod finish;
 mod refresh;
@@ -42,7 +43,13 @@ pub async fn drive(jobs: &Arc<Jobs>) {
             tracing::error!("the rotation has stopped: {error}");
             jobs.control.fail(error.problem());
         }
-        jobs.control.asked().await;
+        tokio::select! {
+            () = jobs.control.asked() => {}
+            // A rotation that has stopped before step 2 holds up all writes, so each tries it again.
+            () = jobs.blocks.writer().until_a_write_waits() => {
+                jobs.control.update(|progress| progress.failed = None);
+            }
+        }
     }
 }
 
@@ -61,9 +68,7 @@ pub async fn run_due(jobs: &Arc<Jobs>) -> Result<()> {
 
 async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
     prepare(jobs).await?;
-    jobs.blocks.link().ensure_keys_may_change().await?;
-    jobs.control.enter(RotationStep::Begin);
-    jobs.blocks.writer().ensure_rotation_begun().await?;
+    begin::begin(&jobs.blocks, &jobs.keyring, &jobs.control).await?;
     sweep::have_swept(jobs).await?;
     loop {
         let amendments = jobs.control.amendments();

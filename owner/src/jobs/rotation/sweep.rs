@@ -10,7 +10,7 @@ use keyroll_proto::{
 use keyroll_runtime::crash;
 use tokio::time::{Instant, sleep_until};
 
-use super::trial;
+use super::{begin, trial};
 use crate::{
     host::quoted,
     jobs::{
@@ -51,7 +51,7 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
                     return Err(JobError::TrialFailed);
                 }
                 tracing::warn!("the token failed its trial, and is replaced");
-                jobs.blocks.writer().hand_over_token().await?;
+                begin::send_token(jobs.blocks.link(), &jobs.keyring.get()).await?;
                 continue;
             }
             crash::point("rotate.tried");

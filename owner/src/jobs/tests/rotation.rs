@@ -140,3 +140,24 @@ async fn a_block_that_goes_missing_just_after_its_update_keeps_the_new_key() {
         assert_eq!(world.get("name").await.unwrap(), content("name", LARGE));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_put_waits_for_the_rotation_to_send_the_token_and_sends_none_itself() {
+    let world = World::new(0);
+    world.put("before", b"x").await.unwrap();
+    let request = rotation::request(&world.jobs, RotationRequest::default(), "test".into());
+    request.await.unwrap();
+    let keyring = &world.jobs.keyring;
+    let prepared = keyring.edit(|it| it.queued.take().map(|plan| it.prepare(plan)));
+    prepared.await.unwrap();
+
+    let (world, bundle) = (world.copy(), world.host.disk().bundle.clone());
+    let refusal = world.put("name", b"x").await.unwrap_err();
+    assert!(refusal.to_string().contains("has yet to give the host"));
+    assert_eq!(world.host.disk().bundle, bundle);
+
+    let (put, rotated) = tokio::join!(world.put("name", b"x"), rotation::run_due(&world.jobs));
+    put.unwrap();
+    rotated.unwrap();
+    assert_eq!(world.get("name").await.unwrap(), b"x");
+}
