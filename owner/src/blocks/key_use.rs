@@ -18,10 +18,8 @@ impl Blocks {
     /// Takes an admin's ceiling on the failures in the store's life.
     pub async fn allow_failures(&self, ceiling: u32) -> Result<()> {
         let stored = self.catalog.write(move |change| {
-            change.update_sync_state(|it| {
-                it.allowed_failures = ceiling;
-                it.bundle_changes = it.bundle_changes.saturating_add(1);
-            })
+            change.update_counters(|it| it.allowed_failures = ceiling)?;
+            change.outdate_bundle()
         });
         stored.await?;
         self.reader.budget().set_ceiling(ceiling);

@@ -133,14 +133,14 @@ impl HostLink {
     pub fn next_bundle(&self, keyring: &Keyring, host: &StoreInfo) -> Result<SealedBundle> {
         self.ensure_no_rollback()?;
         let findings = self.catalog.read(|view| {
-            let (sync_state, failures) = (view.sync_state()?, view.failures()?);
+            let (counters, failures) = (view.counters()?, view.failures()?);
             let counted = |key: keyroll_proto::ids::KeyRef| Some((key.id, *failures.get(&key.id)?));
             Ok(Findings {
                 damage: view.damage_summary(DAMAGE_IN_BUNDLE)?,
                 failures: keyring.keys.names().filter_map(counted).collect(),
-                lifetime_failures: sync_state.lifetime_failures,
-                allowed_failures: sync_state.allowed_failures,
                 proven_time: view.proven_time()?.map(|time| time.proven),
+                lifetime_failures: counters.lifetime_failures,
+                allowed_failures: counters.allowed_failures,
             })
         })?;
         Ok(bundle::seal(keyring, findings, host.bundle_revision + 1)?)

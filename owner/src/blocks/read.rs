@@ -119,13 +119,13 @@ impl BlockReader {
         gc_wakeup: Arc<Notify>,
     ) -> Result<Self> {
         let budget = catalog.read(|view| {
-            let sync_state = view.sync_state()?;
+            let counters = view.counters()?;
             let budget = Budget::new(
                 view.failures()?,
                 view.failed_ciphertexts()?,
-                sync_state.lifetime_failures,
+                counters.lifetime_failures,
             );
-            budget.set_ceiling(sync_state.allowed_failures);
+            budget.set_ceiling(counters.allowed_failures);
             Ok(budget)
         })?;
         Ok(Self {

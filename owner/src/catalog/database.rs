@@ -168,6 +168,7 @@ fn migrate(database: &OpenDatabase, store: StoreId, from: u16) -> Result<()> {
         crash::point("migrate.objects-moved");
     }
     database.commit(|change| {
+        change.split_sync_state()?;
         if from == 1 {
             change.migrate_counters()?;
         }

@@ -16,6 +16,7 @@ use super::{
 use crate::records::{ContentId, v1};
 
 const OBJECTS_V1: Table<String, ObjectRecordV1> = Table::new(2);
+const SYNC_STATE_V2: Table<(), SyncStateV2> = Table::new(17);
 /// A debug build takes short steps, so that the tests' small stores need several too.
 const ROWS_PER_STEP: usize = if cfg!(debug_assertions) { 2 } else { 16 << 10 };
 /// Heads of up to this many bytes are packed afterwards.
@@ -34,7 +35,39 @@ struct ObjectRecordV1 {
     oldest: u64,
 }
 
+/// Format 2 had the store's counters and the host's state in one row.
+#[derive(Serialize, Deserialize)]
+struct SyncStateV2 {
+    changed: u64,
+    confirmed: u64,
+    rollback: Option<Rollback>,
+    lifetime_failures: u32,
+    allowed_failures: u32,
+    bundle_changes: u32,
+    latest_date: u64,
+}
+
 impl Change<'_> {
+    /// A catalog of format 1 has that row too, if the last release began to migrate it.
+    pub(super) fn split_sync_state(&mut self) -> Result<()> {
+        let Some(old) = self.take(SYNC_STATE_V2, &())? else {
+            return Ok(());
+        };
+        let counters = Counters {
+            changed: old.changed,
+            lifetime_failures: old.lifetime_failures,
+            allowed_failures: old.allowed_failures,
+            latest_date: old.latest_date.max(self.counters()?.latest_date),
+        };
+        self.put(COUNTERS, &(), &counters)?;
+        let sync_state = HostSyncState {
+            confirmed: old.confirmed,
+            rollback: old.rollback,
+            bundle_changes: old.bundle_changes,
+        };
+        self.put(SYNC_STATE, &(), &sync_state)
+    }
+
     pub(super) fn has_format_1_rows(&self) -> Result<bool> {
         Ok(!self.keys(OBJECTS_V1, Unbounded, 1)?.is_empty())
     }
@@ -70,9 +103,7 @@ impl Change<'_> {
             self.take(NAMES, &old.content_id)?;
         }
         let date = old.description.modified.0;
-        self.update_sync_state(|sync_state| {
-            sync_state.latest_date = sync_state.latest_date.max(date)
-        })?;
+        self.update_counters(|it| it.latest_date = it.latest_date.max(date))?;
         let object = ObjectRecord {
             content_id: old.content_id,
             sequence: old.sequence,
@@ -87,11 +118,40 @@ impl Change<'_> {
 
     pub(super) fn migrate_counters(&mut self) -> Result<()> {
         let (sequence, failures) = (self.totals()?.sequence, self.failures()?);
-        self.update_sync_state(|sync_state| {
-            sync_state.changed = sequence;
-            sync_state.lifetime_failures = failures.into_values().fold(0, u32::saturating_add);
-            // So that the bundle too names format 2 to an earlier release.
-            sync_state.bundle_changes = 1;
-        })
+        self.update_counters(|counters| {
+            counters.changed = sequence;
+            counters.lifetime_failures = failures.into_values().fold(0, u32::saturating_add);
+        })?;
+        // So that the bundle too names the new format to an earlier release.
+        self.outdate_bundle()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use keyroll_proto::ids::StoreId;
+
+    use super::*;
+    use crate::catalog::Catalog;
+
+    #[tokio::test]
+    async fn the_counters_and_the_hosts_state_of_format_2_each_keep_their_values() {
+        let (dir, store) = (tempfile::tempdir().unwrap(), StoreId::random());
+        Catalog::create(dir.path(), store).unwrap();
+        let catalog = Catalog::open(dir.path(), store).unwrap();
+        let migrated = catalog.write(|change| {
+            let row = (9_u64, 8_u64, Some(7_u64), 6_u32, 5_u32, 4_u32, 3_u64);
+            change.put(Table::new(17), &(), &row)?;
+            change.split_sync_state()
+        });
+        migrated.await.unwrap();
+        let read = catalog.read(|view| Ok((view.counters()?, view.sync_state()?)));
+        let (store, host) = read.unwrap();
+        assert_eq!((store.changed, store.latest_date), (9, 3));
+        assert_eq!((store.lifetime_failures, store.allowed_failures), (6, 5));
+        assert_eq!(
+            (host.rollback.unwrap().noticed.0, host.bundle_changes),
+            (7, 4)
+        );
     }
 }

@@ -43,7 +43,6 @@ pub const LOOSE: Table<BlockId, ()> = Table::new(15);
 /// Heads that hold an entry which the catalog no longer has, or has under another name. A recovery
 /// would bring that entry back, so each is written again as soon as it can be read.
 pub const STALE: Table<BlockId, ()> = Table::new(16);
-pub const SYNC_STATE: Table<(), HostSyncState> = Table::new(17);
 /// The ciphertexts that have failed to open, so that each is counted once.
 pub const FAILED: Table<Fingerprint, ()> = Table::new(18);
 /// The open uploads of each name, oldest first.
@@ -56,6 +55,8 @@ pub const TIME: Table<(), TimeRecord> = Table::new(27);
 /// Blocks that the host has stored, by the sequence number that each was given then. A row counts
 /// until the host has confirmed that number, and so that it still has the block.
 pub const UNCONFIRMED: Table<u64, BlockName> = Table::new(30);
+pub const SYNC_STATE: Table<(), HostSyncState> = Table::new(31);
+pub const COUNTERS: Table<(), Counters> = Table::new(32);
 
 pub const INDEX_POSITIONS: u64 = 1 << 63;
 
@@ -111,19 +112,14 @@ pub struct Totals {
     pub bytes: u64,
 }
 
-/// How the owner stands with its host.
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct HostSyncState {
-    /// The sequence number of the last change that the host must not lose: of heads, blocks or parts.
+/// What is counted for the store as a whole, whichever host keeps it.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Counters {
+    /// The sequence number of the last change that a host must not lose: of heads, blocks or parts.
     pub changed: u64,
-    /// The last such change that the host is known to have settled.
-    pub confirmed: u64,
-    pub rollback: Option<Rollback>,
     pub lifetime_failures: u32,
     /// The ceiling on those that an admin has set, or 0.
     pub allowed_failures: u32,
-    /// Grows whenever the bundle on the host falls behind. 0 while it is up to date.
-    pub bundle_changes: u32,
     /// The latest date that any object has been given.
     pub latest_date: u64,
 }
@@ -133,6 +129,16 @@ pub struct TimeRecord {
     pub time: ProvenTime,
     /// Proven time when it last called for a new bundle.
     pub bundled: Timestamp,
+}
+
+/// How far one host has followed the catalog.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct HostSyncState {
+    /// The last [`Counters::changed`] that the host is known to have settled.
+    pub confirmed: u64,
+    pub rollback: Option<Rollback>,
+    /// Grows whenever the bundle on the host falls behind. 0 while it is up to date.
+    pub bundle_changes: u32,
 }
 
 /// The host was found without changes that it had acknowledged, and no admin has chosen yet.

@@ -29,6 +29,10 @@ impl<T: Readable> View<T> {
         Ok(self.get(TOTALS, &())?.unwrap_or_default())
     }
 
+    pub fn counters(&self) -> Result<Counters> {
+        Ok(self.get(COUNTERS, &())?.unwrap_or_default())
+    }
+
     pub fn sync_state(&self) -> Result<HostSyncState> {
         Ok(self.get(SYNC_STATE, &())?.unwrap_or_default())
     }
@@ -59,7 +63,7 @@ impl<T: Readable> View<T> {
         Ok(Unconfirmed {
             names,
             sequence: self.totals()?.sequence,
-            changed: self.sync_state()?.changed,
+            changed: self.counters()?.changed,
             is_all: true,
         })
     }
@@ -78,6 +82,17 @@ impl Change<'_> {
         let mut totals = self.totals()?;
         update(&mut totals);
         self.put(TOTALS, &(), &totals)
+    }
+
+    pub fn update_counters(&mut self, update: impl FnOnce(&mut Counters)) -> Result<()> {
+        let mut counters = self.counters()?;
+        update(&mut counters);
+        self.put(COUNTERS, &(), &counters)
+    }
+
+    /// Notes that the catalog has something which the host's bundle lacks.
+    pub fn outdate_bundle(&mut self) -> Result<()> {
+        self.update_sync_state(|it| it.bundle_changes = it.bundle_changes.saturating_add(1))
     }
 
     pub fn update_sync_state(&mut self, update: impl FnOnce(&mut HostSyncState)) -> Result<()> {
@@ -99,7 +114,7 @@ impl Change<'_> {
     pub fn note_change(&mut self, seen: u64) -> Result<()> {
         self.advance_sequence(seen)?;
         let sequence = self.totals()?.sequence;
-        self.update_sync_state(|sync_state| sync_state.changed = sequence)
+        self.update_counters(|counters| counters.changed = sequence)
     }
 
     /// Records blocks that the host has just stored, and forgets those that it has confirmed.
@@ -144,10 +159,8 @@ impl Change<'_> {
         self.put(FAILED, &ciphertext, &())?;
         let failures = self.get(FAILURES, &key)?.unwrap_or(0);
         self.put(FAILURES, &key, &failures.saturating_add(1))?;
-        self.update_sync_state(|sync_state| {
-            sync_state.lifetime_failures = sync_state.lifetime_failures.saturating_add(1);
-            sync_state.bundle_changes = sync_state.bundle_changes.saturating_add(1);
-        })
+        self.update_counters(|it| it.lifetime_failures = it.lifetime_failures.saturating_add(1))?;
+        self.outdate_bundle()
     }
 
     /// Takes over the counts of a lost owner, or of an interrupted recovery.

@@ -178,14 +178,14 @@ impl Committer {
             }
             _ => None,
         };
-        let (fault, sync_state) = self.catalog.read(|view| {
+        let (fault, counters) = self.catalog.read(|view| {
             let fault = match &request.action {
                 Action::Put { staged, .. } | Action::Renew { staged, .. } => {
                     view.fault_of(staged.content_id().into())?
                 }
                 Action::Amend { .. } | Action::Delete => None,
             };
-            Ok((fault, view.sync_state()?))
+            Ok((fault, view.counters()?))
         })?;
         Ok(Facts {
             stored,
@@ -193,7 +193,7 @@ impl Committer {
             is_staged_damaged: fault.is_some(),
             sequence: self.catalog.sequence().saturating_add(1),
             now: Timestamp::now(),
-            latest_date: Timestamp(sync_state.latest_date),
+            latest_date: Timestamp(counters.latest_date),
             fresh_etag: rand::random(),
         })
     }

@@ -136,7 +136,7 @@ impl Round {
                     let objects = entries.iter().zip(counts).map(record).collect();
                     change.publish(*head, objects, is_loose(entries, head.len))?;
                 }
-                change.update_sync_state(|it| it.latest_date = it.latest_date.max(latest_date))?;
+                change.update_counters(|it| it.latest_date = it.latest_date.max(latest_date))?;
                 change.note_change(sequence)
             };
         if plaintexts.is_empty() {

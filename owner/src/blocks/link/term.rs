@@ -199,7 +199,8 @@ impl HostLink {
         }
         // This owner moves on during the call, so the floors are read before it and the ceilings after.
         let (epoch, confirmed) = (self.keyring.get().epoch(), self.catalog.confirmed());
-        let sync_state = self.catalog.read(|view| view.sync_state())?;
+        let changed = self.catalog.read(|view| view.counters())?.changed;
+        let had_rollback = self.has_rollback()?;
         let asked = Instant::now();
         let info = info.await?;
         self.note_round_trip(asked.elapsed());
@@ -230,9 +231,9 @@ impl HostLink {
             *self.tenure.lock() = Tenure::Lost;
             return Err(BlockError::Superseded);
         }
-        if info.sequence >= sync_state.changed {
-            self.catalog.confirm(sync_state.changed);
-        } else if info.sequence < confirmed && sync_state.rollback.is_none() {
+        if info.sequence >= changed {
+            self.catalog.confirm(changed);
+        } else if info.sequence < confirmed && !had_rollback {
             self.record_rollback().await?;
         }
         Ok(info)

@@ -232,7 +232,7 @@ impl EarlierAttempt {
                 Ok(Self {
                     failures: view.failures()?.into_iter().collect(),
                     ciphertexts: view.failed_ciphertexts()?,
-                    lifetime_failures: view.sync_state()?.lifetime_failures,
+                    lifetime_failures: view.counters()?.lifetime_failures,
                 })
             })
         });
@@ -268,7 +268,7 @@ async fn inherit(
     let failures = [&lost.failures[..], &earlier.failures].concat();
     let inherited = catalog.write(move |change| {
         change.inherit_failures(failures, &earlier.ciphertexts)?;
-        change.update_sync_state(|it| {
+        change.update_counters(|it| {
             (it.lifetime_failures, it.allowed_failures) = (lifetime, ceiling)
         })?;
         change.advance_sequence(sequence)

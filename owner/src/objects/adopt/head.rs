@@ -101,7 +101,7 @@ impl FoundHead {
         for (name, mut object) in self.objects {
             let (sequence, date) = (object.sequence, object.description.modified.0);
             change.advance_sequence(sequence)?;
-            change.update_sync_state(|it| it.latest_date = it.latest_date.max(date))?;
+            change.update_counters(|it| it.latest_date = it.latest_date.max(date))?;
             if let Some(given) = choose_name(change, &name, &mut object, precedence, &mut adopted)?
             {
                 unchanged += usize::from(given == name && object.sequence == sequence);
