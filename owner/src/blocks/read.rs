@@ -99,7 +99,7 @@ pub struct BlockReader {
 
 /// Whether a block may be under `key`: one in use, or one that is retained for this very block.
 fn is_in_order(keys: &KeySet, key: KeyRef, damage: Option<&Damage>) -> bool {
-    key.epoch >= keys.settled().name.epoch
+    key.epoch >= keys.current().name.epoch
         || damage.is_some_and(|damage| damage.epochs().contains(&key.epoch))
 }
 
@@ -183,7 +183,7 @@ impl BlockReader {
                         .await?
                 }
                 // A rotation may have ended while the bytes were on their way.
-                Ok(_) if keys.settled().name.epoch != epoch => continue,
+                Ok(_) if keys.current().name.epoch != epoch => continue,
                 Ok(_) => Err(Fault::Outdated),
                 Err(fault) => Err(fault),
             };
@@ -260,7 +260,7 @@ impl BlockReader {
             Err(fault) => return Ok(Err(fault)),
         };
         let allowance = match allowance {
-            Allowance::Recheck if name.epoch < keys.settled().name.epoch => Allowance::RetainedKey,
+            Allowance::Recheck if name.epoch < keys.current().name.epoch => Allowance::RetainedKey,
             allowance => allowance,
         };
         let open = || {

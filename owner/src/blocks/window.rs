@@ -45,13 +45,13 @@ mod tests {
 
     #[test]
     fn a_window_fills_a_long_link_and_shrinks_on_a_slow_one() {
-        let settled = |round_trip_ms, took_ms| {
+        let width = |round_trip_ms, took_ms| {
             let mut window = Window::new(6, Duration::from_millis(round_trip_ms));
             (0..100).for_each(|_| window.observe(Duration::from_millis(took_ms)));
             window.size()
         };
         assert_eq!(
-            [settled(0, 5), settled(100, 150), settled(100, 10_000)],
+            [width(0, 5), width(100, 150), width(100, 10_000)],
             [6, MOST, 1]
         );
     }

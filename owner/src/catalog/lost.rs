@@ -48,7 +48,7 @@ impl Change<'_> {
         lost: ContentId,
         number: u64,
         state: BlockState,
-        settled: u64,
+        current: u64,
     ) -> Result<()> {
         let block = BlockRef {
             name: state.name,
@@ -57,7 +57,7 @@ impl Change<'_> {
             digest: [0; 32],
         };
         self.add_extent(lost, INDEX_POSITIONS + number, block)?;
-        self.mark_damaged(state.name, Fault::Unclaimed, settled, Some(state.epoch))
+        self.mark_damaged(state.name, Fault::Unclaimed, current, Some(state.epoch))
     }
 
     /// Lifts the mark from a lost object's block that has opened, and records what it is.

@@ -30,7 +30,7 @@ pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
         damaged_objects: jobs.objects.count_damaged()?,
         retained_keys: keys.retained_count() as u64,
         failures: budget.failures(keys.newest().name),
-        tampering: [keys.settled(), keys.newest()]
+        tampering: [keys.current(), keys.newest()]
             .iter()
             .any(|key| budget.ensure_unspent(key.name).is_err()),
         lifetime_failures: budget.lifetime_failures(),

@@ -33,7 +33,7 @@ pub struct KeySet {
     /// The keys of earlier epochs are of parameter set 1, whatever the newest key is of.
     upgraded_in: u64,
     /// The key of the last epoch whose rotation has ended.
-    settled: NamedKey,
+    current: NamedKey,
     /// The key that a rotation is moving the store to.
     next: Option<NamedKey>,
     /// Older keys, kept for damaged blocks.
@@ -56,12 +56,12 @@ impl NamedKey {
 impl KeySet {
     pub fn generate(spec: StoreSpec) -> Self {
         let params = spec.params();
-        let settled = NamedKey::generate(&params, 0);
+        let current = NamedKey::generate(&params, 0);
         Self {
             spec,
             params,
             upgraded_in: 0,
-            settled,
+            current,
             next: None,
             retained: Vec::new(),
             roots: [(0, Root::random())].into(),
@@ -84,13 +84,13 @@ impl KeySet {
         }
     }
 
-    pub fn settled(&self) -> &NamedKey {
-        &self.settled
+    pub fn current(&self) -> &NamedKey {
+        &self.current
     }
 
     /// The key for new blocks.
     pub fn newest(&self) -> &NamedKey {
-        self.next.as_ref().unwrap_or(&self.settled)
+        self.next.as_ref().unwrap_or(&self.current)
     }
 
     pub fn is_rotating(&self) -> bool {
@@ -104,7 +104,7 @@ impl KeySet {
     fn all(&self) -> impl Iterator<Item = &NamedKey> {
         self.retained
             .iter()
-            .chain([&self.settled])
+            .chain([&self.current])
             .chain(&self.next)
     }
 
@@ -130,7 +130,7 @@ impl KeySet {
     /// Adds the next epoch's key and root, unless a rotation has them already. The key is of the
     /// latest parameter set, so a rotation is also the upgrade.
     pub fn prepare(&mut self) {
-        let epoch = self.settled.name.epoch + 1;
+        let epoch = self.current.name.epoch + 1;
         let latest = self.spec.scheme().latest();
         if self.next.is_none() && latest != self.spec.scheme() {
             (self.spec.suite, self.upgraded_in) = (Suite(latest), epoch);
@@ -141,9 +141,9 @@ impl KeySet {
         self.roots.entry(epoch).or_insert_with(Root::random);
     }
 
-    /// A fresh token from the settled key to the newest.
+    /// A fresh token from the current key to the newest.
     pub fn token(&self) -> Result<EncodedToken> {
-        self.token_from(&self.settled)
+        self.token_from(&self.current)
     }
 
     pub fn token_from(&self, from: &NamedKey) -> Result<EncodedToken> {
@@ -157,11 +157,11 @@ impl KeySet {
         Ok(EncodedToken::new(&header, &from.key.token_to(&to.key)?))
     }
 
-    /// Makes the newest key the settled one. The old one stays until [`Self::keep_only`].
+    /// Makes the newest key the current one. The old one stays until [`Self::keep_only`].
     pub fn advance(&mut self) {
         if let Some(next) = self.next.take() {
             self.retained
-                .push(std::mem::replace(&mut self.settled, next));
+                .push(std::mem::replace(&mut self.current, next));
         }
     }
 
@@ -177,9 +177,9 @@ impl KeySet {
     /// until then a backup of this epoch may be put back, with heads that were repacked since.
     pub fn keep_only(&mut self, needed: &Needed) {
         self.release_keys(needed);
-        let settled = self.settled.name.epoch;
+        let current = self.current.name.epoch;
         self.roots.retain(|epoch, _| {
-            *epoch >= settled
+            *epoch >= current
                 || needed
                     .roots
                     .as_ref()
@@ -194,7 +194,7 @@ struct StoredRoot(u64, #[serde(with = "secret::stored")] Root);
 #[derive(Serialize, Deserialize)]
 struct StoredKeys<'a> {
     spec: StoreSpec,
-    settled_epoch: u64,
+    current_epoch: u64,
     /// Both lists ascend by epoch.
     #[serde(borrow)]
     keys: Vec<(KeyRef, &'a [u8])>,
@@ -210,7 +210,7 @@ impl Serialize for KeySet {
             .collect();
         let stored = StoredKeys {
             spec: self.spec,
-            settled_epoch: self.settled.name.epoch,
+            current_epoch: self.current.name.epoch,
             keys: keys
                 .iter()
                 .map(|(name, bytes)| (*name, &bytes[..]))
@@ -246,14 +246,14 @@ impl StoredKeys<'_> {
     fn into_set(self, upgraded_in: u64) -> Result<KeySet, String> {
         let Self {
             spec,
-            settled_epoch,
+            current_epoch,
             keys,
             roots,
         } = self;
         let ordered =
             keys.is_sorted_by(|a, b| a.0.epoch < b.0.epoch) && roots.is_sorted_by(|a, b| a.0 < b.0);
         let invalid = || "its keys do not fit together".to_owned();
-        if !ordered || settled_epoch > u64::MAX / 2 {
+        if !ordered || current_epoch > u64::MAX / 2 {
             return Err(invalid());
         }
         let params = spec.params();
@@ -268,8 +268,8 @@ impl StoredKeys<'_> {
             let key = key.map_err(|error| error.to_string())?;
             retained.push(NamedKey { name, key });
         }
-        let next = retained.pop_if(|held| held.name.epoch == settled_epoch + 1);
-        let settled = retained.pop_if(|held| held.name.epoch == settled_epoch);
+        let next = retained.pop_if(|held| held.name.epoch == current_epoch + 1);
+        let current = retained.pop_if(|held| held.name.epoch == current_epoch);
         let roots = roots
             .into_iter()
             .map(|StoredRoot(epoch, root)| (epoch, root));
@@ -277,7 +277,7 @@ impl StoredKeys<'_> {
             spec,
             params,
             upgraded_in,
-            settled: settled.ok_or_else(invalid)?,
+            current: current.ok_or_else(invalid)?,
             next,
             retained,
             roots: roots.collect(),

@@ -70,7 +70,7 @@ impl Keyring {
     }
 
     pub fn epoch(&self) -> u64 {
-        self.keys.settled().name.epoch
+        self.keys.current().name.epoch
     }
 
     pub fn newest_epoch(&self) -> u64 {

@@ -92,7 +92,7 @@ impl S3Store {
                 // A reader goes on with the other blocks, and meets the fault when it gets this one.
                 Err(StoreError::Unreadable { .. }) if !self.serves => Ok(BlockState {
                     name,
-                    epoch: settled_key(&state).epoch,
+                    epoch: last_finished_key(&state).epoch,
                     age: 0,
                     stored_len: len.try_into().unwrap_or(u32::MAX),
                     quarantined: false,
@@ -188,24 +188,24 @@ impl S3Store {
         if let Some(header) = header.filter(|header| header.key == state.key) {
             return Ok(block(header.key.epoch, header.age, false));
         }
-        let settled = settled_key(state);
+        let finished = last_finished_key(state);
         // A marker from an earlier rotation says nothing of a block that has moved on since, and
         // one that was written unread knows less than the header.
-        let is_due = header.is_some_and(|header| header.key == settled);
+        let is_due = header.is_some_and(|header| header.key == finished);
         let marker = (self.bucket.marker(name).await?)
-            .filter(|marker| !is_due || marker.epoch == settled.epoch)
+            .filter(|marker| !is_due || marker.epoch == finished.epoch)
             .filter(|marker| marker.set_aside.is_none() || header.is_none());
         Ok(match (marker, header) {
             (Some(marker), _) => block(marker.epoch, marker.age, true),
-            (None, Some(header)) if is_due || header.key.epoch < settled.epoch => {
+            (None, Some(header)) if is_due || header.key.epoch < finished.epoch => {
                 block(header.key.epoch, header.age, false)
             }
-            (None, _) => block(settled.epoch, 0, true),
+            (None, _) => block(finished.epoch, 0, true),
         })
     }
 }
 
 /// The key that the last finished rotation led to.
-fn settled_key(state: &State) -> KeyRef {
+fn last_finished_key(state: &State) -> KeyRef {
     (state.rotation.as_ref()).map_or(state.key, |rotation| rotation.from)
 }

@@ -100,7 +100,7 @@ pub async fn check_kit(kit: &Kit, host_url: &str) -> Result<KitReport> {
         return Err(heads_do_not_open());
     }
     Ok(KitReport {
-        epoch: keys.settled().name.epoch,
+        epoch: keys.current().name.epoch,
         sealed_at: sealed_at.rfc3339(),
         rotation_pending: keys.is_rotating(),
         heads_opened,
@@ -119,7 +119,7 @@ pub async fn find_store(kit: &Kit, host_url: &str) -> Result<StoreFound> {
     let (info, bundle) = fetch_keys(&connect(host_url, kit)?, kit).await?;
     Ok(StoreFound {
         store: info.spec.id.to_string(),
-        epoch: bundle.keys.settled().name.epoch,
+        epoch: bundle.keys.current().name.epoch,
         sealed_at: bundle.sealed_at.rfc3339(),
         rotation_pending: bundle.keys.is_rotating(),
         credentials: bundle.credentials.as_ref().map(CredentialList::of),

@@ -109,7 +109,7 @@ pub async fn recover(
     let approved = options.keep_credentials.as_ref();
     let (credentials, kept_certificate) =
         credentials::choose(credentials, approved, &options.api_names)?;
-    let found_epoch = keys.settled().name.epoch;
+    let found_epoch = keys.current().name.epoch;
     let plan = RotationPlan::by("recover");
     let pending = keys.is_rotating().then(|| Pending {
         plan: plan.clone(),

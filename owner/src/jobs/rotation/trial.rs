@@ -46,7 +46,7 @@ pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<
             .blocks
             .reader()
             .budget()
-            .failures(keyring.keys.settled().name)
+            .failures(keyring.keys.current().name)
             > 0;
     let (mut has_tried, mut doubt) = (false, None);
     for kind in [BlockKind::Head, BlockKind::Data] {
@@ -111,7 +111,7 @@ async fn try_block(
 /// Under a key that opens nothing more, the update is all there is to go by.
 async fn flaw_in_original(jobs: &Jobs, record: &BlockRecord) -> Result<Option<Outcome>> {
     let budget = jobs.blocks.reader().budget();
-    if budget.is_exhausted(jobs.keyring.get().keys.settled().name) {
+    if budget.is_exhausted(jobs.keyring.get().keys.current().name) {
         return Ok(None);
     }
     Ok(match jobs.blocks.check(record, MODE).await? {

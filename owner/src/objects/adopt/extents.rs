@@ -98,14 +98,14 @@ pub fn record_extents(
     change: &mut Change<'_>,
     content_id: ContentId,
     extents: Vec<Extent>,
-    settled: u64,
+    current: u64,
 ) -> Result<(), CatalogError> {
     for extent in extents {
         let name = extent.block.name;
         change.claim(name)?;
         change.add_extent(content_id, extent.position, extent.block)?;
         if let Some((fault, left_in)) = extent.fault {
-            change.mark_damaged(name, fault, settled, left_in)?;
+            change.mark_damaged(name, fault, current, left_in)?;
         }
     }
     Ok(())

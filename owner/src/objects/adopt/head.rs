@@ -95,7 +95,7 @@ impl FoundHead {
         self,
         change: &mut Change<'_>,
         precedence: Precedence,
-        settled: u64,
+        current: u64,
     ) -> Result<Adopted, CatalogError> {
         let (mut adopted, mut named, mut unchanged) = (Adopted::default(), Vec::new(), 0);
         for (name, mut object) in self.objects {
@@ -116,7 +116,7 @@ impl FoundHead {
             change.mark_stale(name.id)?;
         }
         if self.stranded_in.is_some() {
-            change.mark_damaged(name, Fault::Stranded, settled, self.stranded_in)?;
+            change.mark_damaged(name, Fault::Stranded, current, self.stranded_in)?;
         }
         Ok(adopted)
     }

@@ -176,7 +176,7 @@ async fn open(
     let Ok((mut head, entries)) = open_head(&objects, state, allowance).await?.sound() else {
         return Ok(None);
     };
-    let settled = objects.keyring.get().epoch();
+    let current = objects.keyring.get().epoch();
     for entry in entries {
         let (content_id, mut extents) = (
             entry.content_id,
@@ -185,7 +185,7 @@ async fn open(
         while let Some(run) = extents.next().await? {
             objects
                 .catalog
-                .write(move |change| record_extents(change, content_id, run, settled))
+                .write(move |change| record_extents(change, content_id, run, current))
                 .await?;
         }
         head.want(&objects.keyring.get().keys, &entry, extents.count);
@@ -198,10 +198,10 @@ async fn commit(
     heads: Vec<FoundHead>,
     set_aside: Arc<Mutex<Vec<String>>>,
 ) -> Result<()> {
-    let settled = objects.keyring.get().epoch();
+    let current = objects.keyring.get().epoch();
     let adopted = objects.catalog.write(move |change| {
         for head in heads {
-            let names = head.adopt(change, Precedence::Newest, settled)?.set_aside;
+            let names = head.adopt(change, Precedence::Newest, current)?.set_aside;
             let mut all = set_aside.lock();
             all.extend(names);
             all.truncate(MAX_DAMAGED_IN_REPORT);
@@ -236,13 +236,13 @@ impl Lost {
             return Ok(());
         }
         listing.count_strays(states.len())?;
-        let (content_id, first, settled) =
+        let (content_id, first, current) =
             (self.content_id, self.count, objects.keyring.get().epoch());
         self.count += states.len() as u64;
         let kept = objects.catalog.write(move |change| {
             let mut numbered = (first..).zip(states);
             numbered
-                .try_for_each(|(number, state)| change.add_lost(content_id, number, state, settled))
+                .try_for_each(|(number, state)| change.add_lost(content_id, number, state, current))
         });
         Ok(kept.await?)
     }

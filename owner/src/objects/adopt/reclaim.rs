@@ -150,9 +150,9 @@ impl Reclaimer<'_> {
         if contents.is_empty() {
             return Ok(());
         }
-        let settled = objects.keyring.get().epoch();
+        let current = objects.keyring.get().epoch();
         self.result.objects += self
-            .commit(move |change| enter(change, head, contents, settled))
+            .commit(move |change| enter(change, head, contents, current))
             .await?;
         Ok(())
     }
@@ -186,7 +186,7 @@ impl Reclaimer<'_> {
         let Some(entry) = entries.iter().find(|entry| entry.content_id == content_id) else {
             return Ok(());
         };
-        let (extents, settled) = (
+        let (extents, current) = (
             self.list(&entry.content).await?,
             objects.keyring.get().epoch(),
         );
@@ -198,7 +198,7 @@ impl Reclaimer<'_> {
                 return Ok(0);
             }
             let count = extents.len() as u64;
-            record_extents(change, content_id, extents, settled)?;
+            record_extents(change, content_id, extents, current)?;
             change.set_block_count(&name, count)?;
             Ok(u64::from(change.fault_of(content_id.into())?.is_none()))
         };
@@ -279,7 +279,7 @@ fn enter(
     change: &mut Change<'_>,
     head: FoundHead,
     contents: Vec<(ContentId, Vec<Extent>)>,
-    settled: u64,
+    current: u64,
 ) -> Result<u64, CatalogError> {
     let mut is_free = !change.knows(head.block.name)? || change.is_lost(head.block.name)?;
     for (content_id, extents) in &contents {
@@ -289,7 +289,7 @@ fn enter(
         return Ok(0);
     }
     for (content_id, extents) in contents {
-        record_extents(change, content_id, extents, settled)?;
+        record_extents(change, content_id, extents, current)?;
     }
-    Ok(head.adopt(change, Precedence::Incumbent, settled)?.objects)
+    Ok(head.adopt(change, Precedence::Incumbent, current)?.objects)
 }
