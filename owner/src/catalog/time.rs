@@ -19,7 +19,7 @@ impl<T: Readable> View<T> {
 
     /// The last date at which an object or an upload was written.
     pub fn last_write(&self) -> Result<Option<Timestamp>> {
-        let stored = self.sync_state()?.latest_date;
+        let stored = self.counters()?.latest_date;
         let mut last = (stored > 0).then_some(Timestamp(stored));
         for row in self.scan(UPLOADS, Unbounded)? {
             last = last.max(Some(row?.1.touched));
@@ -36,7 +36,7 @@ impl Change<'_> {
         let went_back = old.is_some_and(|old| time.proven < old.time.proven);
         if went_back || time.proven > bundled.plus_seconds(BUNDLE_LAG_SECONDS) {
             bundled = time.proven;
-            self.update_sync_state(|it| it.bundle_changes = it.bundle_changes.saturating_add(1))?;
+            self.outdate_bundle()?;
         }
         self.put(TIME, &(), &TimeRecord { time, bundled })
     }

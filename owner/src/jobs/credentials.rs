@@ -79,10 +79,12 @@ pub(super) async fn bundle(jobs: &Jobs) -> Result<()> {
             "a rotation is beginning or ending",
         ));
     }
+    jobs.blocks.collector().settle_with_new_number().await?;
+    let host = link.ensure_keys_may_change().await?;
     let sealed = link.next_bundle(&keyring, &host)?;
     let bundled = keyring.bundled_in(host.bundle_revision + 1);
     drop(keyring);
-    jobs.host().set_bundle(sealed).await?;
+    jobs.host().set_bundle(host.guard(), sealed).await?;
     crash::point("credentials.bundle-stored");
     let recorded = jobs.keyring.edit(move |it| it.bundled = Some(bundled));
     Ok(recorded.await?)

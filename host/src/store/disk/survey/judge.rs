@@ -45,7 +45,7 @@ pub enum Fate {
     /// The caller removes it.
     Delete(DeletePermit),
     /// It has a record now, or has moved to quarantine.
-    Settled,
+    Recorded,
     /// It stays, and a later survey decides again.
     Kept,
 }
@@ -184,7 +184,7 @@ impl<'a> Survey<'a> {
         spot: Spot,
     ) -> Result<Fate> {
         if matches!(site, Site::Quarantine) {
-            return Ok(Fate::Settled);
+            return Ok(Fate::Recorded);
         }
         if !self.may_write() {
             return Ok(Fate::Kept);
@@ -248,7 +248,7 @@ impl<'a> Survey<'a> {
         }
         epoch.database.insert_record(name, record)?;
         self.recorded += 1;
-        Ok(Fate::Settled)
+        Ok(Fate::Recorded)
     }
 
     fn sync_once(&mut self, files: &InlineFiles, extent: Extent) -> io::Result<()> {

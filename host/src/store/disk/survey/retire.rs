@@ -207,7 +207,7 @@ impl Survey<'_> {
                         _ => needless.push(extent.range()),
                     }
                 }
-                Fate::Settled | Fate::Kept => stays = true,
+                Fate::Recorded | Fate::Kept => stays = true,
             }
             Ok(())
         });

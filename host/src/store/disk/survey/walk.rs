@@ -101,7 +101,7 @@ impl Survey<'_> {
                         epoch.inline.erase(&[extent.range()], proof)?;
                     }
                     Fate::Kept => doubts.push(extent.range()),
-                    Fate::Delete(_) | Fate::Settled => {}
+                    Fate::Delete(_) | Fate::Recorded => {}
                 }
                 Ok(())
             });
@@ -154,7 +154,7 @@ impl Survey<'_> {
                     values.remove(name, proof)?;
                 }
                 Fate::Kept => stays = true,
-                Fate::Delete(_) | Fate::Settled => {}
+                Fate::Delete(_) | Fate::Recorded => {}
             }
             Ok(())
         })?;
