@@ -16,6 +16,8 @@ COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 # A new volume takes its owner and mode from the folder that it is mounted on.
 RUN install -d -o 10001 -g 10001 -m 700 /data/owner /data/passphrase /data/kit \
     /data/host /data/host-2 /data/host-3
+# Commands that read a stopped host or a backup need room on a disk, also when the root is read-only.
+VOLUME /tmp
 USER 10001:10001
 ENTRYPOINT ["keyroll"]
 CMD ["--help"]
