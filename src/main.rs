@@ -18,7 +18,8 @@ use tokio::runtime::Builder;
 
 use crate::{
     args::{Cli, Command, HostCommand, OwnerCommand},
-    outcome::Outcome,
+    outcome::{Exit, Outcome, describe},
+    terminal::output,
 };
 
 /// glibc's allocator fragments under blocks of a megabyte, and is slow on the databases' small ones.
@@ -26,7 +27,26 @@ use crate::{
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    outcome::exit_code(run(Cli::parse()))
+    exit_code(run(Cli::parse()))
+}
+
+fn exit_code(result: Result<Outcome>) -> ExitCode {
+    ExitCode::from(match result {
+        Ok(Outcome::Done) => 0,
+        Ok(Outcome::Failed) => 1,
+        Ok(Outcome::Partial) => 3,
+        Err(error) => {
+            // 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
+            let code = match error.downcast_ref() {
+                None => 1,
+                Some(Exit::Usage(_)) => 2,
+                Some(Exit::Interrupted) => 130,
+                Some(Exit::ClosedPipe) => return ExitCode::from(141),
+            };
+            output::note(format_args!("error: {}", describe(&error)));
+            code
+        }
+    })
 }
 
 fn run(cli: Cli) -> Result<Outcome> {

@@ -1,12 +1,8 @@
 //! The ways in which a command ends, and their exit codes.
 
-use std::process::ExitCode;
-
 use anyhow::{Context, Result};
 use keyroll_runtime::process::stop_signal;
 use tokio::signal::unix::{SignalKind, signal};
-
-use crate::terminal::output;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -59,25 +55,6 @@ fn hangup_is_fatal() -> bool {
     let ignored = ignored.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok());
     // SIGHUP is signal 1, and has the lowest bit.
     ignored.is_some_and(|mask| mask & 1 == 0)
-}
-
-pub fn exit_code(result: Result<Outcome>) -> ExitCode {
-    ExitCode::from(match result {
-        Ok(Outcome::Done) => 0,
-        Ok(Outcome::Failed) => 1,
-        Ok(Outcome::Partial) => 3,
-        Err(error) => {
-            // 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
-            let code = match error.downcast_ref() {
-                None => 1,
-                Some(Exit::Usage(_)) => 2,
-                Some(Exit::Interrupted) => 130,
-                Some(Exit::ClosedPipe) => return ExitCode::from(141),
-            };
-            output::note(format_args!("error: {}", describe(&error)));
-            code
-        }
-    })
 }
 
 /// An error with its causes, leaving out those that it already quotes.

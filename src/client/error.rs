@@ -1,6 +1,6 @@
 //! What can go wrong between a command and the owner, in words that name the next step.
 
-use std::{error::Error as StdError, io, path::PathBuf};
+use std::{error::Error as StdError, io, path::PathBuf, time::Duration};
 
 use keyroll_proto::{
     problem::{Code, Problem},
@@ -8,7 +8,11 @@ use keyroll_proto::{
 };
 use reqwest::StatusCode;
 
-use super::{Client, Place, connect, waiting::SILENCE_LIMIT};
+use super::{Client, Place, connect};
+
+/// How long no byte may move, and how long a transfer waits for a busy owner. It is longer than
+/// the owner spends on a silent host by default.
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {

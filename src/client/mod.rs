@@ -8,6 +8,7 @@ mod error;
 mod objects;
 mod repair;
 mod s3_keys;
+pub mod source;
 mod upload;
 mod waiting;
 

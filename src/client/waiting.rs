@@ -13,12 +13,9 @@ use keyroll_proto::{
 use reqwest::{Method, Response, header::RETRY_AFTER};
 use tokio::time::{sleep, timeout};
 
-use super::{Client, Error};
+use super::{Client, Error, error::SILENCE_LIMIT};
 use crate::terminal::{output, units::duration};
 
-/// How long no byte may move, and how long a transfer waits for a busy owner. It is longer than
-/// the owner spends on a silent host by default.
-pub const SILENCE_LIMIT: Duration = Duration::from_secs(300);
 /// The wait when nothing shows yet that the store works, and for a proxy that turns requests away.
 const SHORT_WAIT: Duration = Duration::from_secs(5);
 /// How long a command that transfers nothing waits for a busy owner.

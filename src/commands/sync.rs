@@ -13,14 +13,13 @@ use super::{
 };
 use crate::{
     args::SyncTree,
-    client::Client,
+    client::{Client, source::read_small},
     files::{
         bookmark::{UNFINISHED, unfinished_restore_around},
         listing::{Listed, Listing},
         names::tree_prefix,
         own,
         plan::{Goal, Plan, is_gone},
-        source::read_small,
         tally::{Cause, Skipped, Tally},
         walk::{Entry, LOST_AND_FOUND, Root},
     },

@@ -11,7 +11,6 @@ mod owners;
 pub mod places;
 pub mod plan;
 pub mod restore;
-pub mod source;
 pub mod staged;
 pub mod tally;
 pub mod target;

@@ -14,8 +14,6 @@ use keyroll_owner::Kit;
 use memchr::memmem::Finder;
 use zeroize::Zeroizing;
 
-use crate::args::variable;
-
 const KEYRING_MAGIC: &[u8] = b"KRKR";
 const HOST_IDENTITY_LABEL: &[u8] = b"keyroll store: ";
 /// The longest file that keyroll reads as a kit.
@@ -86,7 +84,9 @@ fn file_id(metadata: &Metadata) -> FileId {
 }
 
 fn named(variable_name: &str) -> Option<FileId> {
-    Some(file_id(&fs::metadata(variable(variable_name)?).ok()?))
+    Some(file_id(
+        &fs::metadata(std::env::var_os(variable_name)?).ok()?,
+    ))
 }
 
 fn is_owner_dir(dir: &Path) -> bool {

@@ -15,14 +15,13 @@ use self::words::{Order, Source};
 pub use self::words::{default_name, file_name_in, may_be_two_matches, unlike_cp};
 use crate::{
     args::{Put, Sending},
-    client::Client,
+    client::{Client, source::Upload},
     files::{
         exclude::{Exclude, Filter},
         listing::Listing,
         names::tree_prefix,
         own,
         plan::{Goal, Plan},
-        source::Upload,
         tally::Tally,
         walk::Entry,
     },

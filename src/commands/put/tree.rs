@@ -8,12 +8,14 @@ use indicatif::ProgressBar;
 use tokio::task::spawn_blocking;
 
 use crate::{
-    client::{self, Client, JOBS_AT_ONCE, Job, jobs},
+    client::{
+        self, Client, JOBS_AT_ONCE, Job, jobs,
+        source::{Upload, read_small},
+    },
     files::{
         exclude::{Exclude, Filter},
         listing::Listing,
         plan::{Goal, Plan},
-        source::{Upload, read_small},
         tally::{Skipped, Tally},
         walk::{Entry, walk},
     },

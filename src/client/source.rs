@@ -24,13 +24,13 @@ use keyroll_proto::{
 use reqwest::header::{CONTENT_LENGTH, HeaderMap, HeaderValue};
 use tokio::sync::mpsc;
 
-use super::{
+use super::{Content, SmallObject};
+use crate::files::{
     attributes::Attributes,
     own,
     tally::{Cause, Skipped},
     walk::{Entry, Kind},
 };
-use crate::client::{Content, SmallObject};
 
 const CHUNK_LEN: usize = 1 << 20;
 /// The longest that a kernel keeps stamping writes with one and the same time.
