@@ -41,6 +41,7 @@
 
 mod error;
 mod keys;
+mod kind;
 pub mod prf;
 mod random;
 mod ring;
@@ -48,9 +49,9 @@ pub mod scheme;
 
 pub use error::Error;
 pub use keys::{EpochKey, PublicParams, UpdateToken};
+pub use kind::SchemeKind;
 pub use random::Randomness;
 pub use ring::VectorPath;
-pub use scheme::SchemeKind;
 
 /// The most updates that a block may go through before it must be encrypted afresh.
 pub const MAX_AGE: u16 = 1000;

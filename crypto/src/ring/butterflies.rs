@@ -3,9 +3,18 @@
 use pulp::Simd;
 use pulp::bytemuck::{cast, cast_slice, cast_slice_mut};
 
-use super::float::{BIAS, Factors, MODULUS};
+use super::field::Q;
 use super::plan::Order;
 use super::{Buffer, N, Prefetch};
+
+pub(super) const MODULUS: f64 = Q as f64;
+pub(super) const BIAS: f64 = 384.0 * MODULUS;
+
+/// 2048 factors, as the bits of hi and lo.
+pub(super) struct Factors {
+    pub(super) hi: Buffer,
+    pub(super) lo: Buffer,
+}
 
 /// Five bits reversed. Left to compute this in its loop, the compiler takes the vector ports for it.
 static REVERSED: [u8; 32] = {

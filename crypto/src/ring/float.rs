@@ -20,13 +20,10 @@ use std::sync::LazyLock;
 use pulp::bytemuck::{cast, cast_slice, cast_slice_mut};
 use pulp::{Simd, WithSimd};
 
-use super::butterflies::{Transform, Vectors, minus_fraction};
-use super::field::{self, Q, canonical};
+use super::butterflies::{BIAS, Factors, MODULUS, Transform, Vectors, minus_fraction};
+use super::field::{self, canonical};
 use super::plan::{Order, Plan};
 use super::{Buffer, P_BITS, Prefetch, VectorPath};
-
-pub(super) const MODULUS: f64 = Q as f64;
-pub(super) const BIAS: f64 = 384.0 * MODULUS;
 
 /// Adding this rounds to an integer, whose two's complement is then the mantissa's low bits.
 const ROUNDER: f64 = (3u64 << 51) as f64;
@@ -42,12 +39,6 @@ static UNTWIST_P: LazyLock<Factors> = LazyLock::new(|| {
         &Buffer::from_fn(|i| field::mul(untwist[i], 1 << P_BITS)),
     )
 });
-
-/// 2048 factors, as the bits of hi and lo.
-pub(super) struct Factors {
-    pub(super) hi: Buffer,
-    pub(super) lo: Buffer,
-}
 
 impl Factors {
     pub(super) fn new(path: VectorPath, values: &Buffer) -> Self {

@@ -199,7 +199,7 @@ impl Ntt {
 pub(crate) struct Multiplier(Prepared);
 
 enum Prepared {
-    Float(VectorPath, float::Factors),
+    Float(VectorPath, butterflies::Factors),
     Portable(Buffer),
 }
 
@@ -208,7 +208,7 @@ impl Multiplier {
         Self(if path.is_portable() {
             Prepared::Portable(element.0.clone())
         } else {
-            Prepared::Float(path, float::Factors::new(path, &element.0))
+            Prepared::Float(path, butterflies::Factors::new(path, &element.0))
         })
     }
 

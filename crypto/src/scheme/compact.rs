@@ -9,15 +9,13 @@
 
 use zeroize::Zeroizing;
 
+use super::lengths::{COMPACT_KEY_LEN, COMPACT_TOKEN_LEN};
 use super::{SchemeKind, UpdatableEncryption, body, next_age};
 use crate::error::redacted_debug;
 use crate::prf::ring::{Evaluator, HALF_LEN as NONCE_BITS, Key as RingKey, RingPrf};
 use crate::prf::{BiHomomorphicPrf, Bits, Symbols};
 use crate::ring::Spectrum;
 use crate::{Error, Randomness, VectorPath};
-
-pub(super) const KEY_LEN: usize = Spectrum::ENCODED_LEN + NONCE_BITS / 8;
-pub(super) const TOKEN_LEN: usize = Spectrum::ENCODED_LEN + NONCE_BITS / 4;
 
 const SIZES_AGREE: &str = "the keys and nonces of this scheme have one size";
 
@@ -179,7 +177,7 @@ impl Compact {
 impl Key {
     /// The key's one encoding.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        let mut bytes = Zeroizing::new(Vec::with_capacity(KEY_LEN));
+        let mut bytes = Zeroizing::new(Vec::with_capacity(COMPACT_KEY_LEN));
         self.key.0.encode(&mut bytes);
         self.nonce.encode(&mut bytes);
         bytes
@@ -189,7 +187,7 @@ impl Key {
 impl Token {
     /// The token's one encoding.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        let mut bytes = Zeroizing::new(Vec::with_capacity(TOKEN_LEN));
+        let mut bytes = Zeroizing::new(Vec::with_capacity(COMPACT_TOKEN_LEN));
         self.key_sum.0.encode(&mut bytes);
         self.nonces.encode(&mut bytes);
         bytes

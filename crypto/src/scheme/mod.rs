@@ -26,14 +26,27 @@
 mod body;
 mod capsule;
 pub mod compact;
-mod kind;
+mod lengths;
 pub mod one_way;
 
 pub use compact::Compact;
-pub use kind::SchemeKind;
 pub use one_way::{OneWay, OneWay2};
 
+pub use crate::kind::SchemeKind;
 use crate::{Error, MAX_AGE, Randomness};
+
+/// `one-way` reads as parameter set 1. Call [`SchemeKind::latest`] on it for a new store.
+impl std::str::FromStr for SchemeKind {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        match name {
+            "one-way" => Ok(Self::OneWay),
+            "compact" => Ok(Self::Compact),
+            _ => Err(Error::UnknownScheme(name.to_owned())),
+        }
+    }
+}
 
 /// An updatable encryption scheme, with the public parameters of one store.
 ///

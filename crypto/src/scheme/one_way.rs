@@ -17,20 +17,13 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::capsule::{self, Row, Set};
+use super::lengths::{SEED_LEN, one_way_token_len};
 use super::{SchemeKind, UpdatableEncryption, body, next_age};
 use crate::random::Xof;
 use crate::ring::{Buffer, Multiplier, N, Ntt, Poly, Prefetch, Spectrum};
 use crate::{Error, MAX_PAYLOAD_LEN, Randomness, VectorPath};
 
 const TABLE_CONTEXT: &str = "keyroll 1 one-way table";
-const SEED_LEN: usize = 32;
-
-pub(super) const KEY_LEN: usize = N / 2;
-
-/// A seed, b_0, and one more b_t for each digit.
-pub(super) const fn token_len(set: Set) -> usize {
-    SEED_LEN + (1 + set.digit_weights().len()) * Spectrum::ENCODED_LEN
-}
 
 /// The scheme with parameter set 1.
 pub type OneWay = Scheme<1>;
@@ -321,7 +314,7 @@ impl<const SET: u8> Key<SET> {
 impl<const SET: u8> Token<SET> {
     /// The token's one encoding.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        let mut bytes = Zeroizing::new(Vec::with_capacity(token_len(Scheme::<SET>::SET)));
+        let mut bytes = Zeroizing::new(Vec::with_capacity(one_way_token_len(Scheme::<SET>::SET)));
         bytes.extend_from_slice(&*self.seed);
         self.b.iter().for_each(|b| b.encode(&mut bytes));
         bytes

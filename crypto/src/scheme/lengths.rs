@@ -1,43 +1,23 @@
-//! The names of the schemes, and the lengths of what they store.
+//! The lengths of what each scheme stores, and the checks of them.
 
-use std::fmt;
-use std::str::FromStr;
-
+use super::body;
 use super::capsule::Set;
-use super::{body, compact, one_way};
-use crate::{Error, MAX_PAYLOAD_LEN, PARAMETER_SET};
+use crate::prf::ring::HALF_LEN as NONCE_BITS;
+use crate::ring::{N, Spectrum};
+use crate::{Error, MAX_PAYLOAD_LEN, SchemeKind};
 
-/// The scheme of a store, with its parameter set. Both sets of `one-way` print as `one-way`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum SchemeKind {
-    /// `one-way` with parameter set 1, and a 12 KiB capsule. A token cannot undo its update, but a
-    /// later key and the store give away earlier keys. New stores should use [`Self::OneWay2`].
-    OneWay,
-    /// No capsule, but a token undoes its update, and with the old key it gives the new one.
-    Compact,
-    /// `one-way` with parameter set 2, and a 16 KiB capsule whose noise is flooded so as to hide
-    /// earlier keys.
-    OneWay2,
+pub(super) const COMPACT_KEY_LEN: usize = Spectrum::ENCODED_LEN + NONCE_BITS / 8;
+pub(super) const COMPACT_TOKEN_LEN: usize = Spectrum::ENCODED_LEN + NONCE_BITS / 4;
+const ONE_WAY_KEY_LEN: usize = N / 2;
+/// The seed in a one-way token.
+pub(super) const SEED_LEN: usize = 32;
+
+/// A seed, b_0, and one more b_t for each digit.
+pub(super) const fn one_way_token_len(set: Set) -> usize {
+    SEED_LEN + (1 + set.digit_weights().len()) * Spectrum::ENCODED_LEN
 }
 
 impl SchemeKind {
-    /// The number by which stored data names the moduli and distributions.
-    pub const fn parameter_set(self) -> u8 {
-        match self {
-            Self::OneWay | Self::Compact => PARAMETER_SET,
-            Self::OneWay2 => 2,
-        }
-    }
-
-    /// The same scheme with its newest parameter set, which is the one for a new key.
-    pub const fn latest(self) -> Self {
-        match self {
-            Self::OneWay | Self::OneWay2 => Self::OneWay2,
-            Self::Compact => Self::Compact,
-        }
-    }
-
     /// The length of a payload's ciphertext: the capsule, if any, and the body.
     pub const fn ciphertext_len(self, payload_len: usize) -> usize {
         body::len(payload_len).saturating_add(self.capsule_len())
@@ -56,9 +36,9 @@ impl SchemeKind {
     /// The length of an encoded token.
     pub const fn token_len(self) -> usize {
         match self {
-            Self::OneWay => one_way::token_len(Set::One),
-            Self::OneWay2 => one_way::token_len(Set::Two),
-            Self::Compact => compact::TOKEN_LEN,
+            Self::OneWay => one_way_token_len(Set::One),
+            Self::OneWay2 => one_way_token_len(Set::Two),
+            Self::Compact => COMPACT_TOKEN_LEN,
         }
     }
 
@@ -72,8 +52,8 @@ impl SchemeKind {
 
     const fn key_len(self) -> usize {
         match self {
-            Self::OneWay | Self::OneWay2 => one_way::KEY_LEN,
-            Self::Compact => compact::KEY_LEN,
+            Self::OneWay | Self::OneWay2 => ONE_WAY_KEY_LEN,
+            Self::Compact => COMPACT_KEY_LEN,
         }
     }
 
@@ -138,27 +118,5 @@ impl SchemeKind {
         let len = ciphertext.len();
         self.payload_len(len)
             .ok_or(Error::NotACiphertext { scheme: self, len })
-    }
-}
-
-impl fmt::Display for SchemeKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::OneWay | Self::OneWay2 => "one-way",
-            Self::Compact => "compact",
-        })
-    }
-}
-
-/// `one-way` reads as parameter set 1. Call [`SchemeKind::latest`] on it for a new store.
-impl FromStr for SchemeKind {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        match name {
-            "one-way" => Ok(Self::OneWay),
-            "compact" => Ok(Self::Compact),
-            _ => Err(Error::UnknownScheme(name.to_owned())),
-        }
     }
 }
