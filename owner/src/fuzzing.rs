@@ -18,7 +18,7 @@ use crate::{
     keys::{
         KeyringFile, Kit, Passphrase, PastRotation, RotationPlan,
         bundle::{self, Bundle, Findings},
-        stored,
+        decode, stored,
     },
     records::{
         Attributes, BlockRef, Content, ContentId, Damage, Description, Digests, Entry, Head, Index,
@@ -41,9 +41,9 @@ pub fn keyring_file(data: &[u8]) {
 }
 
 pub fn keyring_content(data: &[u8]) {
-    let current = stored::decode_keyring(stored::VERSION, data);
+    let current = decode::keyring(stored::VERSION, data);
     let current = current.inspect(|keyring| assert_eq!(*stored::encode_keyring(keyring), data));
-    let earlier = |version| stored::decode_keyring(version, data);
+    let earlier = |version| decode::keyring(version, data);
     let Ok(mut keyring) = current.or_else(|_| earlier(2)).or_else(|_| earlier(1)) else {
         return;
     };
@@ -81,12 +81,12 @@ pub fn sealed_bundle(data: Vec<u8>) {
 }
 
 pub fn bundle_content(data: &[u8]) {
-    if let Ok(bundle) = stored::decode_bundle(stored::VERSION, data) {
+    if let Ok(bundle) = decode::bundle(stored::VERSION, data) {
         assert_eq!(codec::encode(&bundle), data);
         bundle.sealed_at.rfc3339();
     }
-    stored::decode_bundle(2, data).ok();
-    stored::decode_bundle(1, data).ok();
+    decode::bundle(2, data).ok();
+    decode::bundle(1, data).ok();
 }
 
 pub fn range(header: &str, size: u64) {

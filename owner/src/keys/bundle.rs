@@ -14,6 +14,7 @@ use zeroize::Zeroizing;
 
 pub use super::stored::{Bundle, Findings};
 use super::{
+    decode,
     error::{KeyError, Result},
     keyring::Keyring,
     kit::{BundleKey, Kit},
@@ -108,5 +109,5 @@ pub fn open(bundle: &SealedBundle, kit: &Kit) -> Result<Bundle> {
         .ok()
     })();
     let content = Zeroizing::new(content.ok_or(KeyError::BundleNotForKit)?);
-    stored::decode_bundle(version, &content).map_err(unusable)
+    decode::bundle(version, &content).map_err(unusable)
 }

@@ -148,7 +148,7 @@ mod tests {
     use super::*;
     use crate::{
         NewStore,
-        keys::{SharedKeyring, stored},
+        keys::{SharedKeyring, decode, stored},
     };
 
     #[tokio::test]
@@ -166,8 +166,7 @@ mod tests {
         }));
         let shared = SharedKeyring::new(None, keyring);
         shared.lapse_expired().await.unwrap();
-        let restarted =
-            stored::decode_keyring(stored::VERSION, &stored::encode_keyring(&shared.get()));
+        let restarted = decode::keyring(stored::VERSION, &stored::encode_keyring(&shared.get()));
         let an_hour_earlier = |token: ApiToken| {
             let expires = token.grant.expires.map(|end| end.plus_seconds(3600));
             Grant {

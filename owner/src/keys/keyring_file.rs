@@ -21,6 +21,7 @@ use tokio::sync::watch;
 use zeroize::Zeroizing;
 
 use super::{
+    decode,
     error::{KeyError, Result},
     keyring::Keyring,
     passphrase::{Passphrase, Stretching},
@@ -106,7 +107,7 @@ impl KeyringFile {
                 &mut buffer,
             )
             .map_err(|_| KeyError::WrongPassphrase)?;
-        let keyring = stored::decode_keyring(version, content).map_err(unusable)?;
+        let keyring = decode::keyring(version, content).map_err(unusable)?;
         Ok((
             Self {
                 path,

@@ -2,6 +2,7 @@
 
 pub mod bundle;
 mod credentials;
+pub mod decode;
 mod error;
 mod history;
 mod key_set;

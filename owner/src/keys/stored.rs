@@ -1,7 +1,7 @@
 //! The contents of keyrings and bundles as they are written. [`super::legacy`] has earlier formats.
 
 use keyroll_proto::{
-    codec::{self, FormatError},
+    codec,
     ids::{BlockName, KeyId},
     secret,
     tls::{ApiCertificate, Identity},
@@ -15,7 +15,6 @@ use super::{
     key_set::KeySet,
     keyring::{Keyring, Pending, RotationPlan},
     kit::KitPublic,
-    legacy::{BundleV1, BundleV2, KeyringV1, KeyringV2},
 };
 use crate::{clock::Timestamp, records::Damage};
 
@@ -53,31 +52,6 @@ pub fn encode_keyring(keyring: &Keyring) -> Zeroizing<Vec<u8>> {
     })
 }
 
-pub fn decode_keyring(version: u16, content: &[u8]) -> Result<Keyring, FormatError> {
-    let what = "keyring";
-    let stored: KeyringV3 = match version {
-        1 => KeyringV2::from(codec::decode::<KeyringV1>(what, content)?).into(),
-        2 => codec::decode::<KeyringV2>(what, content)?.into(),
-        _ => codec::decode(what, content)?,
-    };
-    if stored.pending.is_some() != stored.keys.is_rotating() {
-        let reason = "its keys do not fit its rotation";
-        return Err(FormatError::malformed(what, reason));
-    }
-    Ok(Keyring {
-        keys: stored.keys,
-        identity: stored.identity,
-        kit: stored.kit,
-        api_certificate: stored.api_certificate,
-        api_tokens: stored.api_tokens,
-        s3_keys: stored.s3_keys,
-        pending: stored.pending,
-        queued: stored.queued,
-        history: stored.history,
-        bundled: stored.bundled,
-    })
-}
-
 /// The plaintext of a bundle, in the current format.
 #[derive(Serialize, Deserialize)]
 pub struct Bundle {
@@ -102,13 +76,4 @@ pub struct Findings {
     pub allowed_failures: u32,
     /// Absent until the owner has saved one.
     pub proven_time: Option<Timestamp>,
-}
-
-pub fn decode_bundle(version: u16, content: &[u8]) -> Result<Bundle, FormatError> {
-    let what = "key bundle";
-    Ok(match version {
-        1 => BundleV2::from(codec::decode::<BundleV1>(what, content)?).into(),
-        2 => codec::decode::<BundleV2>(what, content)?.into(),
-        _ => codec::decode(what, content)?,
-    })
 }

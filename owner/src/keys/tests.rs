@@ -12,7 +12,7 @@ use keyroll_proto::{
 use super::{
     ApiToken, Keyring, Kit, OldKey, PastRotation, RotationPlan, S3Key,
     bundle::{self, Bundle, Findings},
-    stored,
+    decode, stored,
 };
 use crate::{
     NewStore,
@@ -74,7 +74,7 @@ fn the_history_says_when_each_retained_key_went() {
     rotate(&mut keyring, [2]);
     let later = |at| OldKey::DestroyedLater(Some(Timestamp(at)));
     let expected = [later(4), later(77), OldKey::Retained, OldKey::Destroyed];
-    let stored = stored::decode_keyring(stored::VERSION, &stored::encode_keyring(&keyring));
+    let stored = decode::keyring(stored::VERSION, &stored::encode_keyring(&keyring));
     assert_eq!(old_keys(&stored.unwrap().history), expected);
 }
 
@@ -88,7 +88,7 @@ fn a_history_of_format_2_learns_which_retained_keys_have_gone() {
     let history = vec![past(1, true), past(2, true), past(3, false)];
     let content = codec::encode(&(Timestamp(9), &keyring.keys, history, [0u64; 2], [5u32, 6]));
 
-    let bundle = stored::decode_bundle(2, &content).unwrap();
+    let bundle = decode::bundle(2, &content).unwrap();
     let expected = [
         OldKey::DestroyedLater(None),
         OldKey::Retained,

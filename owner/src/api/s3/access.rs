@@ -18,7 +18,7 @@ use super::{
     wire::{
         conditions::Conditions,
         error::{ErrorCode::*, Result, S3Error},
-        headers::add_headers_of_query,
+        presigned::add_headers_of_query,
         signature::{Claim, Verified},
         signature_v2,
         target::{Query, Target},

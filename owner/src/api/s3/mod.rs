@@ -49,7 +49,7 @@ use self::{
     wire::{
         error::{Result, S3Error},
         form::{self, Allowed, Form, Signer},
-        headers::{AES256, ENCRYPTION, drop_placeholder_checksum, set, text},
+        headers::{AES256, ENCRYPTION, set, text},
         payload::Unread,
         signature,
         target::{Query, Target},
@@ -260,7 +260,7 @@ impl Routed {
         let (caller, chain) =
             Caller::authenticate(api, request, target, query, trace.origin.address)?;
         trace.origin.actor = Some(caller.label());
-        drop_placeholder_checksum(&mut request.headers, query)?;
+        wire::presigned::drop_placeholder_checksum(&mut request.headers, query)?;
         let operation = self.operation;
         self.into_call(caller, trace)?
             .perform(operation, Unread { body, chain })

@@ -12,6 +12,7 @@ pub mod headers;
 pub mod multipart;
 pub mod payload;
 pub mod policy;
+pub mod presigned;
 pub mod signature;
 pub mod signature_v2;
 pub mod target;
