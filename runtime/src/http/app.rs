@@ -1,13 +1,36 @@
-//! What a listener serves: its routes, and the format of its refusals.
+//! What a listener serves: its routes, the ids of its requests, and the format of its refusals.
+
+use std::hash::{BuildHasher, RandomState};
 
 use axum::{
     Router,
-    http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, WWW_AUTHENTICATE},
+    http::{
+        HeaderValue,
+        header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, WWW_AUTHENTICATE},
+    },
     response::{IntoResponse, Response},
 };
 use keyroll_proto::problem::{Code, Problem};
 
-use super::{ApiError, RequestId, problem::from_rejection};
+use super::{ApiError, problem::from_rejection};
+
+const REQUEST_ID: &str = "x-request-id";
+
+/// What a request is called in the log and in its response. Each request has it as an extension.
+#[derive(Clone)]
+pub struct RequestId(pub String);
+
+impl RequestId {
+    pub(super) fn new() -> Self {
+        Self(format!("{:016x}", RandomState::new().hash_one(())))
+    }
+
+    pub(super) fn add_to(&self, response: &mut Response) {
+        if let Ok(id) = HeaderValue::from_str(&self.0) {
+            response.headers_mut().insert(REQUEST_ID, id);
+        }
+    }
+}
 
 /// Makes the response for a refusal, in the format of a protocol that has no problem documents.
 pub type RefusalFormat = fn(&Problem, &RequestId) -> Response;

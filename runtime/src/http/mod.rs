@@ -17,13 +17,12 @@ mod watched;
 
 use std::{net::SocketAddr, time::Duration};
 
-pub use app::{App, RefusalFormat};
+pub use app::{App, RefusalFormat, RequestId};
 pub use body::{ProgressDeadline, next_chunk, read_body, streamed};
 pub use budget::{Account, Budget, FREE_LEN};
 use keyroll_proto::{ids::Pin, limits};
 pub use listen::{bind, bind_local, serve_local, serve_plain, serve_tls};
 pub use problem::ApiError;
-pub use request::RequestId;
 
 /// Who sent a request. Each request has it as an extension.
 #[derive(Clone, Debug)]

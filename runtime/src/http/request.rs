@@ -1,7 +1,6 @@
-//! One request: its id, its handler's task, and the response that keeps its connection in flight.
+//! One request: its handler's task, and the response that keeps its connection in flight.
 
 use std::{
-    hash::{BuildHasher, RandomState},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -22,25 +21,9 @@ use keyroll_proto::problem::Code;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::{Account, ApiError, App, budget::Reservation, paced::Paced, slots::InFlight};
-
-const REQUEST_ID: &str = "x-request-id";
-
-/// What a request is called in the log and in its response. Each request has it as an extension.
-#[derive(Clone)]
-pub struct RequestId(pub String);
-
-impl RequestId {
-    pub(super) fn new() -> Self {
-        Self(format!("{:016x}", RandomState::new().hash_one(())))
-    }
-
-    pub(super) fn add_to(&self, response: &mut Response) {
-        if let Ok(id) = HeaderValue::from_str(&self.0) {
-            response.headers_mut().insert(REQUEST_ID, id);
-        }
-    }
-}
+use super::{
+    Account, ApiError, App, RequestId, budget::Reservation, paced::Paced, slots::InFlight,
+};
 
 /// Starts the handler in a task of its own, so that a client that leaves cannot stop it halfway.
 pub(super) fn handle<'a>(
