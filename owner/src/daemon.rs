@@ -27,7 +27,7 @@ use crate::{
     directory::{self, DirectoryError, KEYRING_FILE, RECOVERED_MARKER},
     failure::{Failure, joined},
     host::{HostError, HttpHost},
-    jobs::{JobError, Jobs, Tuning, credentials, janitor, rotation, schedule::Schedule},
+    jobs::{JobError, Jobs, Tuning, rotation, schedule::Schedule},
     keys::{KeyError, KeyringFile, Passphrase, SharedKeyring},
 };
 
@@ -218,12 +218,11 @@ impl Owner {
             let (jobs, audit, dir) = (jobs.clone(), audit.clone(), dir.clone());
             async move {
                 tokio::join!(
-                    rotation::drive(&jobs),
-                    rotation::keep_audit(&jobs, &audit, history),
-                    janitor::run(&jobs),
-                    credentials::keep_bundled(&jobs),
+                    rotation::drive(jobs.rotator()),
+                    rotation::keep_audit(jobs.rotator(), &audit, history),
+                    jobs.run_upkeep(),
                     greet_host(&jobs, &dir, host_has_moved),
-                    schedule.run(&jobs, &audit),
+                    schedule.run(jobs.rotator(), &audit),
                     jobs.keep_time(&audit),
                     audit.run(),
                     certificate.watch(&audit)

@@ -8,6 +8,7 @@ mod damage;
 mod database;
 mod error;
 mod file;
+mod inherit;
 mod joins;
 mod lost;
 mod migrate;
@@ -21,6 +22,7 @@ mod uploads;
 pub use blocks::Garbage;
 pub use database::Catalog;
 pub use error::CatalogError;
+pub use inherit::FailureCounts;
 pub use objects::Listed;
 pub use schema::{
     BlockRecord, ChecksumPlan, Fingerprint, Holder, INDEX_POSITIONS, ObjectRecord, PartRecord,

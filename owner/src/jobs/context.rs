@@ -1,4 +1,4 @@
-//! What every job works with: the layers below, and what keeps jobs out of each other's way.
+//! Builds the layers, and hands each job those that it works on. No job gets them all.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,7 +11,10 @@ use tokio::sync::mpsc;
 
 use super::{
     control::Control,
+    credentials,
     error::Result,
+    janitor,
+    rotation::Rotator,
     verify::{Task, verify},
 };
 use crate::{
@@ -46,8 +49,8 @@ pub struct Jobs {
     pub(super) catalog: Arc<Catalog>,
     pub(super) blocks: Arc<Blocks>,
     pub(super) objects: Arc<Objects>,
-    pub(super) control: Control,
-    pub(super) tuning: Tuning,
+    pub(super) rotator: Arc<Rotator>,
+    pack_after: Duration,
     timekeeper: Timekeeper,
 }
 
@@ -69,15 +72,20 @@ impl Jobs {
             timekeeper.clock().clone(),
             tuning.block_size,
         );
-
+        let rotator = Arc::new(Rotator {
+            keyring: keyring.clone(),
+            blocks: blocks.clone(),
+            objects: objects.clone(),
+            control: Control::default(),
+        });
         Ok(Arc::new(Self {
             keyring,
             #[cfg(test)]
             catalog,
             blocks,
             objects,
-            control: Control::default(),
-            tuning,
+            rotator,
+            pack_after: tuning.pack_after,
             timekeeper,
         }))
     }
@@ -100,6 +108,23 @@ impl Jobs {
         self.timekeeper.run(audit, on_saved).await;
     }
 
+    pub fn rotator(&self) -> &Arc<Rotator> {
+        &self.rotator
+    }
+
+    /// Runs the janitor, and keeps the bundle's credentials up to date. It never returns.
+    pub async fn run_upkeep(&self) {
+        tokio::join!(
+            janitor::run(&self.keyring, &self.blocks, &self.objects, self.pack_after),
+            credentials::keep_bundled(&self.keyring, &self.blocks)
+        );
+    }
+
+    /// Whether the host's bundle has the present credentials, after a short wait at most.
+    pub async fn bundle_credentials(&self) -> bool {
+        credentials::bundle_promptly(&self.keyring, &self.blocks).await
+    }
+
     pub fn host_url(&self) -> &str {
         self.host().url()
     }
@@ -115,7 +140,14 @@ impl Jobs {
         task: Task,
         events: &mpsc::Sender<VerifyEvent>,
     ) -> Result<VerifySummary> {
-        verify(&self.blocks, &self.objects, &self.control, task, events).await
+        verify(
+            &self.blocks,
+            &self.objects,
+            &self.rotator.control,
+            task,
+            events,
+        )
+        .await
     }
 
     /// The last step of a clean stop.

@@ -1,33 +1,44 @@
 //! The work that no request waits for: collecting, packing, and dropping what is no longer needed.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use keyroll_proto::limits::UPLOAD_LIFE;
 use keyroll_runtime::crash;
 use tokio::time::sleep;
 
-use super::{
-    context::Jobs,
-    error::{JobError, Result},
+use super::error::{JobError, Result};
+use crate::{
+    blocks::{BlockError, Blocks},
+    clock::Timestamp,
+    keys::{Keyring, SharedKeyring},
+    objects::{AbsentHeads, Objects},
 };
-use crate::{blocks::BlockError, clock::Timestamp, keys::Keyring, objects::AbsentHeads};
 
 const PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE: Duration = Duration::from_secs(10);
 
 /// It never returns.
-pub async fn run(jobs: &Jobs) {
-    tokio::join!(keep_tidy(jobs), keep_packing(jobs), keep_expiring(jobs));
+pub async fn run(
+    shared: &Arc<SharedKeyring>,
+    blocks: &Blocks,
+    objects: &Objects,
+    pack_after: Duration,
+) {
+    tokio::join!(
+        keep_tidy(shared, blocks, objects),
+        keep_packing(objects, pack_after),
+        keep_expiring(shared, objects)
+    );
 }
 
-async fn keep_tidy(jobs: &Jobs) {
+async fn keep_tidy(shared: &Arc<SharedKeyring>, blocks: &Blocks, objects: &Objects) {
     let mut pause = PAUSE;
     loop {
-        match tidy(jobs).await {
+        match tidy(shared, blocks, objects).await {
             Ok(()) => {
                 pause = PAUSE;
-                jobs.blocks.until_gc_is_due().await;
+                blocks.until_gc_is_due().await;
             }
             Err(error) => {
                 if pause == PAUSE {
@@ -40,12 +51,12 @@ async fn keep_tidy(jobs: &Jobs) {
     }
 }
 
-async fn keep_packing(jobs: &Jobs) {
+async fn keep_packing(objects: &Objects, pack_after: Duration) {
     loop {
-        sleep(jobs.tuning.pack_after).await;
+        sleep(pack_after).await;
         let packed = async {
-            jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await?;
-            jobs.objects.pack().await
+            objects.rewrite_stale_heads(AbsentHeads::Retry).await?;
+            objects.pack().await
         };
         if let Err(error) = packed.await {
             tracing::warn!("small objects are packed later: {error}");
@@ -53,11 +64,10 @@ async fn keep_packing(jobs: &Jobs) {
     }
 }
 
-async fn keep_expiring(jobs: &Jobs) {
+async fn keep_expiring(shared: &Arc<SharedKeyring>, objects: &Objects) {
     loop {
-        let lapsed = jobs.keyring.lapse_expired().await.map_err(JobError::from);
-        let aborted = jobs
-            .objects
+        let lapsed = shared.lapse_expired().await.map_err(JobError::from);
+        let aborted = objects
             .uploads()
             .expire(UPLOAD_LIFE)
             .await
@@ -69,11 +79,15 @@ async fn keep_expiring(jobs: &Jobs) {
     }
 }
 
-pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
-    jobs.blocks.collector().collect().await?;
-    jobs.objects.uploads().finish_joins().await?;
-    jobs.objects.rewrite_stale_heads(AbsentHeads::Skip).await?;
-    match renew_bundle(jobs).await {
+pub(super) async fn tidy(
+    shared: &Arc<SharedKeyring>,
+    blocks: &Blocks,
+    objects: &Objects,
+) -> Result<()> {
+    blocks.collector().collect().await?;
+    objects.uploads().finish_joins().await?;
+    objects.rewrite_stale_heads(AbsentHeads::Skip).await?;
+    match renew_bundle(shared, blocks).await {
         // Both last until an admin acts, and `status` or `rotate` tells of them.
         Err(JobError::Blocks(BlockError::HostWentBack | BlockError::HostTooOld)) => Ok(()),
         result => result,
@@ -82,33 +96,32 @@ pub(super) async fn tidy(jobs: &Jobs) -> Result<()> {
 
 /// Drops the retained keys that no block needs, and brings the host's bundle up to date. A rotation
 /// under way does both when it finishes.
-async fn renew_bundle(jobs: &Jobs) -> Result<()> {
-    let _guard = jobs.keyring.lock_key_changes().await;
-    let mut keyring = Keyring::clone(&jobs.keyring.get());
-    let (needed, changes) = (jobs.blocks.needed_keys()?, jobs.blocks.unbundled_changes()?);
+async fn renew_bundle(shared: &Arc<SharedKeyring>, blocks: &Blocks) -> Result<()> {
+    let _guard = shared.lock_key_changes().await;
+    let mut keyring = Keyring::clone(&shared.get());
+    let (needed, changes) = (blocks.needed_keys()?, blocks.unbundled_changes()?);
     let now = Timestamp::now();
     let has_dropped = keyring.release_keys(&needed, now);
     if keyring.pending.is_some() || !(has_dropped || changes > 0) {
         return Ok(());
     }
-    jobs.blocks.link().ensure_keys_may_change().await?;
+    blocks.link().ensure_keys_may_change().await?;
     // The host must not be left with a head whose key is gone.
-    jobs.blocks.collector().settle_with_new_number().await?;
-    let host = jobs.blocks.link().ensure_keys_may_change().await?;
-    jobs.host()
-        .set_bundle(
-            host.guard(),
-            jobs.blocks.link().next_bundle(&keyring, &host)?,
-        )
+    blocks.collector().settle_with_new_number().await?;
+    let host = blocks.link().ensure_keys_may_change().await?;
+    blocks
+        .link()
+        .host()
+        .set_bundle(host.guard(), blocks.link().next_bundle(&keyring, &host)?)
         .await?;
     crash::point("prune.bundle-stored");
     if has_dropped {
-        jobs.keyring
+        shared
             .edit(move |keyring| keyring.release_keys(&needed, now))
             .await?;
     }
     if changes > 0 {
-        jobs.blocks.note_bundled(changes).await?;
+        blocks.note_bundled(changes).await?;
     }
     Ok(())
 }

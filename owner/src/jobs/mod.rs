@@ -3,10 +3,10 @@
 pub mod backup;
 mod context;
 mod control;
-pub mod credentials;
+mod credentials;
 mod error;
 pub mod init;
-pub mod janitor;
+mod janitor;
 pub mod recovery;
 pub mod repair;
 pub mod rotation;

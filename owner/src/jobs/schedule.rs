@@ -16,7 +16,10 @@ use std::{
 use keyroll_runtime::durable;
 use serde::{Deserialize, Serialize};
 
-use super::{context::Jobs, error::Result, rotation};
+use super::{
+    error::Result,
+    rotation::{self, Rotator},
+};
 use crate::{
     audit::{AuditLog, Event, Origin, RotationOptions},
     clock::Timestamp,
@@ -69,16 +72,16 @@ impl Schedule {
         Some(due(self.key_since(keyring), self.every?, Timestamp::now()))
     }
 
-    pub async fn run(&self, jobs: &Jobs, audit: &Arc<AuditLog>) {
+    pub async fn run(&self, rotator: &Rotator, audit: &Arc<AuditLog>) {
         let (mut pause, mut reported) = (TICK, None);
         while self.every.is_some() {
             let due_epoch = {
-                let keyring = jobs.keyring.get();
+                let keyring = rotator.keyring.get();
                 let is_due = self.due(&keyring) <= Some(Timestamp::now());
                 (is_due && !keyring.is_rotation_due()).then(|| keyring.epoch() + 1)
             };
             let result = match due_epoch {
-                Some(epoch) => ask(jobs, audit, epoch).await,
+                Some(epoch) => ask(rotator, audit, epoch).await,
                 None => Ok(()),
             };
             match result {
@@ -95,8 +98,8 @@ impl Schedule {
     }
 }
 
-async fn ask(jobs: &Jobs, audit: &Arc<AuditLog>, epoch: u64) -> Result<()> {
-    if rotation::request_unattended(jobs, epoch, ACTOR).await? {
+async fn ask(rotator: &Rotator, audit: &Arc<AuditLog>, epoch: u64) -> Result<()> {
+    if rotation::request_unattended(rotator, epoch, ACTOR).await? {
         let options = RotationOptions::default();
         let event = Event::RotationRequested { epoch, options };
         audit.record(Origin::named(ACTOR), event).await;

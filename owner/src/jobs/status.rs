@@ -12,7 +12,7 @@ pub async fn probe_host(jobs: &Jobs) -> Result<()> {
 
 pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
     let host = jobs.blocks.link().probe().await;
-    let (rotation, keyring) = (rotation::progress(jobs), jobs.keyring.get());
+    let (rotation, keyring) = (rotation::progress(&jobs.rotator), jobs.keyring.get());
     let (keys, budget) = (&keyring.keys, jobs.blocks.reader().budget());
     let scheme = keys.spec().scheme();
     let totals = jobs.objects.totals()?;

@@ -49,7 +49,7 @@ pub async fn start_rotation(caller: Caller, body: Body) -> Result<impl IntoRespo
         rewrite_set_1: request.rewrite_set_1,
         allow_failures: request.allow_failures,
     };
-    let ticket = rotation::request(&api.jobs, request, caller.label()).await;
+    let ticket = rotation::request(api.jobs.rotator(), request, caller.label()).await;
     if let Ok(RotationTicket { epoch }) = ticket {
         caller
             .record(Event::RotationRequested { epoch, options })
@@ -84,7 +84,7 @@ pub async fn follow_rotation(
     let wait = Duration::from_millis(
         query::value(&uri, "wait_ms", "a number of milliseconds")?.unwrap_or(0),
     );
-    let report = rotation::report(&api.jobs, epoch, wait.min(MAX_LONG_POLL));
+    let report = rotation::report(api.jobs.rotator(), epoch, wait.min(MAX_LONG_POLL));
     let report = api.stop.run_until_cancelled(report).await;
     Ok(Json(report.ok_or(Stopping)??))
 }

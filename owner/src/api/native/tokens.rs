@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     audit::Event,
-    jobs::{Jobs, credentials},
+    jobs::Jobs,
     keys::{ApiToken, Keyring},
 };
 
@@ -104,7 +104,7 @@ pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoR
 
 /// Takes a change of credentials to the host's bundle, and tells the caller whether it has arrived.
 pub(super) async fn bundle_header(jobs: &Jobs) -> [(&'static str, &'static str); 1] {
-    match credentials::bundle_promptly(jobs).await {
+    match jobs.bundle_credentials().await {
         true => [(BUNDLE_HEADER, "current")],
         false => [(BUNDLE_HEADER, BUNDLE_PENDING)],
     }

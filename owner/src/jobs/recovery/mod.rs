@@ -6,7 +6,6 @@ mod kit;
 use std::{path::Path, sync::Arc};
 
 use keyroll_proto::{
-    ids::KeyId,
     limits::{FAILURE_BUDGET, LIFETIME_FAILURE_CEILING, MAX_RECOVERY_FAILURES},
     owner_api::{DamagedObject, RotationProgress},
     problem::Code,
@@ -23,12 +22,13 @@ pub use self::{
 use super::{
     context::{Jobs, Tuning},
     error::{JobError, Result},
-    init, rotation,
+    init,
+    rotation::{self, Rotator},
 };
 use crate::{
     audit::{AuditLog, Event},
     blocks::{Allowance, BlockError, ensure_host_is_upgraded, scrub::Sweep},
-    catalog::{Catalog, Fingerprint},
+    catalog::{Catalog, FailureCounts},
     clock::{ProvenTime, Timestamp},
     directory::{self, DirectoryError, RECOVERED_MARKER, RECOVERY_MARKER},
     failure::Failure,
@@ -90,7 +90,9 @@ pub async fn recover(
     let host = connect(&host_url, kit)?;
     ensure_host_is_upgraded(&fetch_keys(&host, kit).await?.0)?;
     let _lock = claim(dir)?;
-    let earlier = EarlierAttempt::read(dir, kit);
+    // What an interrupted recovery has shown the host still counts.
+    let earlier = Catalog::open(dir, kit.store()).and_then(|catalog| catalog.failure_counts());
+    let earlier = earlier.unwrap_or_default();
     directory::clear(dir)?;
 
     // The lost owner may be running, so the keys that count are read once it is locked out.
@@ -130,10 +132,9 @@ pub async fn recover(
     let allowed = options
         .allowed_failures
         .map(|it| it.clamp(FAILURE_BUDGET, MAX_RECOVERY_FAILURES));
-    let allowance = inherit(&catalog, &findings, earlier, allowed, info.sequence).await?;
     let proven = findings.proven_time;
     let time = ProvenTime::at(proven.unwrap_or_else(|| sealed_at.min(Timestamp::now())));
-    catalog.write(move |it| it.save_proven_time(time)).await?;
+    let allowance = inherit(&catalog, &findings, earlier, allowed, info.sequence, time).await?;
     let host = Arc::new(HttpHost::for_owner(&host_url, &keyring.identities())?);
     let jobs = Jobs::open(
         SharedKeyring::new(Some(file), keyring),
@@ -170,7 +171,7 @@ pub async fn recover(
     );
     crash::point("recover.catalog-rebuilt");
 
-    let rotated = rotate(&jobs, |progress| {
+    let rotated = rotate(&jobs.rotator, |progress| {
         on_event(RecoveryEvent::Rotating(progress))
     })
     .await;
@@ -184,7 +185,7 @@ pub async fn recover(
         JobError::refused(error.code(), detail)
     })?;
     // The rotation's bundle has the credentials already. This only puts that on record.
-    super::credentials::bundle_promptly(&jobs).await;
+    jobs.bundle_credentials().await;
     jobs.close().await?;
     let totals = jobs.objects.totals()?;
     let damaged = rotation::damaged_objects(&jobs.objects)?;
@@ -217,37 +218,15 @@ async fn lock_out(host: &HttpHost, successor: &Identity) -> Result<()> {
     Ok(())
 }
 
-/// What an interrupted recovery has shown the host. It still counts.
-#[derive(Default)]
-struct EarlierAttempt {
-    failures: Vec<(KeyId, u32)>,
-    ciphertexts: Vec<Fingerprint>,
-    lifetime_failures: u32,
-}
-
-impl EarlierAttempt {
-    fn read(dir: &Path, kit: &Kit) -> Self {
-        let read = Catalog::open(dir, kit.store()).and_then(|catalog| {
-            catalog.read(|view| {
-                Ok(Self {
-                    failures: view.failures()?.into_iter().collect(),
-                    ciphertexts: view.failed_ciphertexts()?,
-                    lifetime_failures: view.counters()?.lifetime_failures,
-                })
-            })
-        });
-        read.unwrap_or_default()
-    }
-}
-
 /// Starts the new catalog's counters where the lost owner's stood. Returns how far the recovery may
 /// go: `allowed` failures, or the usual budget, beyond those of the lost owner.
 async fn inherit(
     catalog: &Catalog,
     lost: &Findings,
-    earlier: EarlierAttempt,
+    mut failures: FailureCounts,
     allowed: Option<u32>,
     sequence: u64,
+    time: ProvenTime,
 ) -> Result<Allowance> {
     let spent = lost
         .failures
@@ -255,7 +234,7 @@ async fn inherit(
         .map(|(_, count)| *count)
         .max()
         .unwrap_or(0);
-    let lifetime = lost.lifetime_failures.max(earlier.lifetime_failures);
+    failures.lifetime = lost.lifetime_failures.max(failures.lifetime);
     // Only an admin's own figure raises the ceiling, with room for the rotation that follows.
     let wanted = allowed.map(|allowed| {
         lost.lifetime_failures
@@ -265,15 +244,8 @@ async fn inherit(
         .filter(|it| *it > LIFETIME_FAILURE_CEILING)
         .unwrap_or(0)
         .max(lost.allowed_failures);
-    let failures = [&lost.failures[..], &earlier.failures].concat();
-    let inherited = catalog.write(move |change| {
-        change.inherit_failures(failures, &earlier.ciphertexts)?;
-        change.update_counters(|it| {
-            (it.lifetime_failures, it.allowed_failures) = (lifetime, ceiling)
-        })?;
-        change.advance_sequence(sequence)
-    });
-    inherited.await?;
+    failures.by_key.extend(&lost.failures);
+    catalog.inherit(failures, ceiling, sequence, time).await?;
     Ok(Allowance::Recovery(
         spent.saturating_add(allowed.unwrap_or(FAILURE_BUDGET)),
     ))
@@ -301,16 +273,16 @@ fn claim(dir: &Path) -> Result<DirLock> {
     Ok(lock)
 }
 
-async fn rotate(jobs: &Arc<Jobs>, on_progress: impl Fn(RotationProgress)) -> Result<()> {
-    let mut changes = jobs.control.subscribe();
+async fn rotate(rotator: &Arc<Rotator>, on_progress: impl Fn(RotationProgress)) -> Result<()> {
+    let mut changes = rotator.control.subscribe();
     let show = async {
         while changes.changed().await.is_ok() {
-            rotation::progress(jobs).map(&on_progress);
+            rotation::progress(rotator).map(&on_progress);
         }
         std::future::pending().await
     };
     tokio::select! {
-        result = rotation::run_due(jobs) => result,
+        result = rotation::run_due(rotator) => result,
         never = show => never,
     }
 }

@@ -11,14 +11,13 @@ use keyroll_proto::{
 };
 use keyroll_runtime::crash;
 
-use super::waiting::through_outages;
+use super::{Rotator, waiting::through_outages};
 use crate::{
     blocks::{
         Allowance, BlockError, BlockRecord, Blocks, ReadMode, Retry, cipher,
         scrub::{Finding, OPENING_PAGE_LEN, Walk, count_opened},
     },
     jobs::{
-        context::Jobs,
         control::Control,
         error::{JobError, Result},
         sample::Sample,
@@ -41,8 +40,8 @@ pub struct RotationVerified {
     _proof: (),
 }
 
-pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
-    let keyring = jobs.keyring.get();
+pub async fn verify(rotator: &Arc<Rotator>) -> Result<RotationVerified> {
+    let keyring = rotator.keyring.get();
     let (new, scheme) = (keyring.newest_epoch(), keyring.keys.spec().scheme());
     let all = keyring
         .pending
@@ -56,27 +55,31 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
         _proof: (),
     };
 
-    let (mut walk, mut sample) = (start_pass(jobs)?, Sample::new(VERIFY_SAMPLE));
+    let (mut walk, mut sample) = (start_pass(rotator)?, Sample::new(VERIFY_SAMPLE));
     while let Some(ranges) = next_ranges(&mut walk, new)? {
         for record in
-            through_outages(&jobs.control, || swept_in(&jobs.blocks, &ranges, new)).await?
+            through_outages(&rotator.control, || swept_in(&rotator.blocks, &ranges, new)).await?
         {
             verified.blocks += 1;
             verified.bytes += cipher::stored_len(scheme, record.block.len) as u64;
             sample.offer(record);
         }
-        show(&jobs.control, &walk);
+        show(&rotator.control, &walk);
     }
-    match open_sample_or_all(jobs, sample, &mut verified).await {
+    match open_sample_or_all(rotator, sample, &mut verified).await {
         // Nothing more can be learnt under this key. The rotation must end, for the next one to
         // bring a key that can, and the failures have marked blocks that retain the old key.
         Err(JobError::Blocks(BlockError::Tampering { .. }))
-            if jobs
+            if rotator
                 .blocks
                 .reader()
                 .budget()
                 .is_exhausted(keyring.keys.newest().name)
-                && jobs.blocks.needed_keys()?.keys.contains(&keyring.epoch()) =>
+                && rotator
+                    .blocks
+                    .needed_keys()?
+                    .keys
+                    .contains(&keyring.epoch()) =>
         {
             verified.all = false;
         }
@@ -86,9 +89,9 @@ pub async fn verify(jobs: &Arc<Jobs>) -> Result<RotationVerified> {
     Ok(verified)
 }
 
-fn start_pass(jobs: &Jobs) -> Result<Walk<'_>> {
-    jobs.control.enter(RotationStep::Verify);
-    Ok(Walk::start(&jobs.blocks).inspect(|walk| show(&jobs.control, walk))?)
+fn start_pass(rotator: &Rotator) -> Result<Walk<'_>> {
+    rotator.control.enter(RotationStep::Verify);
+    Ok(Walk::start(&rotator.blocks).inspect(|walk| show(&rotator.control, walk))?)
 }
 
 fn show(control: &Control, walk: &Walk<'_>) {
@@ -159,26 +162,26 @@ fn ensure_swept(findings: Vec<Finding>, new: u64) -> Result<Vec<Finding>> {
 }
 
 async fn open_sample_or_all(
-    jobs: &Arc<Jobs>,
+    rotator: &Arc<Rotator>,
     sample: Sample<BlockRecord>,
     verified: &mut RotationVerified,
 ) -> Result<()> {
     if !verified.all {
         let sample = sample.into_vec();
-        let findings = open_swept(jobs, &sample).await?;
+        let findings = open_swept(rotator, &sample).await?;
         verified.opened = count_opened(&findings);
         // Where a sample finds one fault there may be more, and each needs the old key retained.
         // A fault that was found just before an outage shows only in its mark.
 
         for (record, finding) in sample.iter().zip(findings) {
             verified.all |= finding == Finding::Faulty
-                || jobs
+                || rotator
                     .blocks
                     .damage(record)?
-                    .is_some_and(|it| it.last_sound == jobs.keyring.get().epoch());
+                    .is_some_and(|it| it.last_sound == rotator.keyring.get().epoch());
         }
         if verified.all {
-            let widened = jobs
+            let widened = rotator
                 .keyring
                 .edit(|keyring| keyring.pending.as_mut().map(|it| it.plan.verify_all = true));
             widened.await?;
@@ -186,17 +189,22 @@ async fn open_sample_or_all(
     }
     if verified.all {
         verified.opened = 0;
-        let mut walk = start_pass(jobs)?;
+        let mut walk = start_pass(rotator)?;
         while let Some(page) = walk.next(OPENING_PAGE_LEN)? {
-            verified.opened += count_opened(&open_swept(jobs, &page).await?);
-            show(&jobs.control, &walk);
+            verified.opened += count_opened(&open_swept(rotator, &page).await?);
+            show(&rotator.control, &walk);
         }
     }
     Ok(())
 }
 
-async fn open_swept(jobs: &Arc<Jobs>, records: &[BlockRecord]) -> Result<Vec<Finding>> {
-    let open = || async { Ok(jobs.blocks.check_contents(records.to_vec(), MODE).await?) };
-    let findings = through_outages(&jobs.control, open).await?;
-    ensure_swept(findings, jobs.keyring.get().newest_epoch())
+async fn open_swept(rotator: &Arc<Rotator>, records: &[BlockRecord]) -> Result<Vec<Finding>> {
+    let open = || async {
+        Ok(rotator
+            .blocks
+            .check_contents(records.to_vec(), MODE)
+            .await?)
+    };
+    let findings = through_outages(&rotator.control, open).await?;
+    ensure_swept(findings, rotator.keyring.get().newest_epoch())
 }

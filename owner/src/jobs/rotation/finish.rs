@@ -3,32 +3,35 @@
 use keyroll_proto::{host_api::Finish, owner_api::RotationStep};
 use keyroll_runtime::crash;
 
-use super::check::RotationVerified;
+use super::{Rotator, check::RotationVerified};
 use crate::{
     clock::Timestamp,
-    jobs::{context::Jobs, error::Result},
+    jobs::error::Result,
     keys::{KeyChangeGuard, Keyring, OldKey, PastRotation},
 };
 
 pub async fn finish(
-    jobs: &Jobs,
+    rotator: &Rotator,
     _guard: &KeyChangeGuard<'_>,
     verified: RotationVerified,
     refreshed: u64,
 ) -> Result<()> {
-    let keyring = jobs.keyring.get();
+    let keyring = rotator.keyring.get();
     let Some(pending) = &keyring.pending else {
         return Ok(());
     };
-    let (needed, damaged_objects) = (jobs.blocks.needed_keys()?, jobs.objects.count_damaged()?);
+    let (needed, damaged_objects) = (
+        rotator.blocks.needed_keys()?,
+        rotator.objects.count_damaged()?,
+    );
     if keyring.queued.is_none() {
-        jobs.control.forget_verdicts();
+        rotator.control.forget_verdicts();
     }
     if keyring.queued.is_none() && !needed.keys.is_empty() {
-        jobs.blocks.give_up_damaged(false).await?;
+        rotator.blocks.give_up_damaged(false).await?;
     }
     // The host must not be left with a head whose root is gone.
-    jobs.blocks.collector().settle_with_new_number().await?;
+    rotator.blocks.collector().settle_with_new_number().await?;
     let past = PastRotation {
         epoch: keyring.newest_epoch(),
         requested_by: pending.plan.requested_by.clone(),
@@ -49,13 +52,14 @@ pub async fn finish(
 
     let mut concluded = Keyring::clone(&keyring);
     concluded.conclude(past.clone(), &needed);
-    let host = jobs.blocks.link().ensure_current_owner().await?;
-    jobs.host()
+    let host = rotator.blocks.link().ensure_current_owner().await?;
+    rotator
+        .host()
         .finish(
             host.guard(),
             &Finish {
                 key: concluded.keys.newest().name,
-                bundle: jobs.blocks.link().next_bundle(&concluded, &host)?,
+                bundle: rotator.blocks.link().next_bundle(&concluded, &host)?,
             },
         )
         .await?;
@@ -69,13 +73,15 @@ pub async fn finish(
         "the rotation ends"
     );
     // With the very record that the bundle has, so that a recovery finds the same history.
-    jobs.keyring
+    rotator
+        .keyring
         .edit(move |keyring| keyring.conclude(past, &needed))
         .await?;
     crash::point("rotate.finished");
-    jobs.host()
-        .use_identities(&jobs.keyring.get().identities())?;
-    jobs.control.enter(RotationStep::Begin);
-    jobs.blocks.wake_janitor();
+    rotator
+        .host()
+        .use_identities(&rotator.keyring.get().identities())?;
+    rotator.control.enter(RotationStep::Begin);
+    rotator.blocks.wake_janitor();
     Ok(())
 }

@@ -27,107 +27,126 @@ pub use self::{
     request::{request, request_unattended},
 };
 use super::{
-    context::Jobs,
+    control::Control,
     error::{JobError, Result},
 };
 use crate::{
-    blocks::{Allowance, BlockError},
+    blocks::{Allowance, BlockError, Blocks},
     failure::Failure,
-    objects::AbsentHeads,
+    host::Host,
+    keys::SharedKeyring,
+    objects::{AbsentHeads, Objects},
 };
 
+/// What a rotation works on: it changes the keys, checks the blocks and rewrites objects.
+pub struct Rotator {
+    pub(super) keyring: Arc<SharedKeyring>,
+    pub(super) blocks: Arc<Blocks>,
+    pub(super) objects: Arc<Objects>,
+    pub(super) control: Control,
+}
+
+impl Rotator {
+    fn host(&self) -> &dyn Host {
+        self.blocks.link().host()
+    }
+}
+
 /// Runs each rotation that is asked for, for as long as the daemon lives.
-pub async fn drive(jobs: &Arc<Jobs>) {
+pub async fn drive(rotator: &Arc<Rotator>) {
     loop {
-        if let Err(error) = run_due(jobs).await {
+        if let Err(error) = run_due(rotator).await {
             tracing::error!("the rotation has stopped: {error}");
-            jobs.control.fail(error.problem());
+            rotator.control.fail(error.problem());
         }
         tokio::select! {
-            () = jobs.control.asked() => {}
+            () = rotator.control.asked() => {}
             // A rotation that has stopped before step 2 holds up all writes, so each tries it again.
-            () = jobs.blocks.writer().until_a_write_waits() => {
-                jobs.control.update(|progress| progress.failed = None);
+            () = rotator.blocks.writer().until_a_write_waits() => {
+                rotator.control.update(|progress| progress.failed = None);
             }
         }
     }
 }
 
 /// Runs the pending rotation and the queued one, and waits out whatever will pass.
-pub async fn run_due(jobs: &Arc<Jobs>) -> Result<()> {
+pub async fn run_due(rotator: &Arc<Rotator>) -> Result<()> {
     let mut pause = Pause::default();
-    while jobs.keyring.get().is_rotation_due() {
-        match rotate(jobs).await {
+    while rotator.keyring.get().is_rotation_due() {
+        match rotate(rotator).await {
             Ok(()) => pause = Pause::default(),
-            Err(error) if error.is_passing() => pause.wait_out(&jobs.control, error).await,
+            Err(error) if error.is_passing() => pause.wait_out(&rotator.control, error).await,
             Err(error) => return Err(error),
         }
     }
     Ok(())
 }
 
-async fn rotate(jobs: &Arc<Jobs>) -> Result<()> {
-    prepare(jobs).await?;
-    begin::begin(&jobs.blocks, &jobs.keyring, &jobs.control).await?;
-    sweep::have_swept(jobs).await?;
+async fn rotate(rotator: &Arc<Rotator>) -> Result<()> {
+    prepare(rotator).await?;
+    begin::begin(&rotator.blocks, &rotator.keyring, &rotator.control).await?;
+    sweep::have_swept(rotator).await?;
     loop {
-        let amendments = jobs.control.amendments();
-        let epoch = jobs.keyring.get().newest_epoch();
-        let verified = check::verify(jobs).await?;
-        waiting::through_outages(&jobs.control, || {
-            salvage::salvage(&jobs.blocks, &jobs.objects, &jobs.control, epoch)
+        let amendments = rotator.control.amendments();
+        let epoch = rotator.keyring.get().newest_epoch();
+        let verified = check::verify(rotator).await?;
+        waiting::through_outages(&rotator.control, || {
+            salvage::salvage(&rotator.blocks, &rotator.objects, &rotator.control, epoch)
         })
         .await?;
-        let refreshed = refresh::refresh(jobs).await?;
-        jobs.control.enter(RotationStep::Finish);
-        waiting::through_outages(&jobs.control, || clean_up(jobs)).await?;
-        let guard = jobs.keyring.lock_key_changes().await;
+        let refreshed = refresh::refresh(rotator).await?;
+        rotator.control.enter(RotationStep::Finish);
+        waiting::through_outages(&rotator.control, || clean_up(rotator)).await?;
+        let guard = rotator.keyring.lock_key_changes().await;
         // An admin who joined meanwhile may have asked for more than was done.
-        if amendments == jobs.control.amendments() {
-            return finish::finish(jobs, &guard, verified, refreshed).await;
+        if amendments == rotator.control.amendments() {
+            return finish::finish(rotator, &guard, verified, refreshed).await;
         }
     }
 }
 
 /// Removes what is deleted or replaced, so that it gets no new key and keeps no old one.
-async fn clean_up(jobs: &Jobs) -> Result<()> {
-    let rewritten = jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await;
+async fn clean_up(rotator: &Rotator) -> Result<()> {
+    let rewritten = rotator
+        .objects
+        .rewrite_stale_heads(AbsentHeads::Retry)
+        .await;
     waiting::leave_for_next_time(rewritten)?;
-    Ok(jobs.blocks.collector().collect().await?)
+    Ok(rotator.blocks.collector().collect().await?)
 }
 
 /// Step 1: makes the queued order the pending one, with its key, root and identity.
-async fn prepare(jobs: &Jobs) -> Result<()> {
-    if jobs.keyring.get().pending.is_some() {
+async fn prepare(rotator: &Rotator) -> Result<()> {
+    if rotator.keyring.get().pending.is_some() {
         return Ok(());
     }
-    jobs.blocks.link().ensure_keys_may_change().await?;
+    rotator.blocks.link().ensure_keys_may_change().await?;
     // Now, while the ciphertexts that have failed are unchanged, another look at them costs nothing.
     salvage::confirm_losses(
-        &jobs.blocks,
-        &jobs.objects,
-        &jobs.control,
+        &rotator.blocks,
+        &rotator.objects,
+        &rotator.control,
         Allowance::Rotation,
     )
     .await?;
-    clean_up(jobs).await?;
+    clean_up(rotator).await?;
 
-    let _guard = jobs.keyring.lock_key_changes().await;
-    clear_the_way(jobs).await?;
-    let _barrier = jobs.blocks.writer().hold_writes().await;
-    let prepared = jobs
+    let _guard = rotator.keyring.lock_key_changes().await;
+    clear_the_way(rotator).await?;
+    let _barrier = rotator.blocks.writer().hold_writes().await;
+    let prepared = rotator
         .keyring
         .edit(|keyring| keyring.queued.take().map(|plan| keyring.prepare(plan)));
     prepared.await?;
     crash::point("rotate.prepared");
-    let epoch = jobs.keyring.get().newest_epoch();
+    let epoch = rotator.keyring.get().newest_epoch();
     tracing::info!(epoch, "a rotation is prepared");
     Ok(())
 }
 
 /// Writes wait from step 1 until step 2, so whatever would hold up step 2 is dealt with first.
-async fn clear_the_way(jobs: &Jobs) -> Result<()> {
-    let link = jobs.blocks.link();
+async fn clear_the_way(rotator: &Rotator) -> Result<()> {
+    let link = rotator.blocks.link();
     let host = link.ensure_current_owner().await?;
     let wait = |detail| Err(JobError::refused(Code::Busy, detail));
     if host.backup_running {
@@ -137,8 +156,8 @@ async fn clear_the_way(jobs: &Jobs) -> Result<()> {
     match host.rotation.as_ref().map(|rotation| &rotation.phase) {
         None => Ok(()),
         Some(SweepPhase::Swept) => {
-            let bundle = link.next_bundle(&jobs.keyring.get(), &host)?;
-            Ok(jobs
+            let bundle = link.next_bundle(&rotator.keyring.get(), &host)?;
+            Ok(rotator
                 .host()
                 .finish(
                     host.guard(),

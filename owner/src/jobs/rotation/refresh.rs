@@ -9,11 +9,14 @@ use std::{
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_proto::{ids::BlockKind, limits::REFRESH_AGES, owner_api::RotationStep};
 
-use super::waiting::{leave_for_next_time, through_outages};
+use super::{
+    Rotator,
+    waiting::{leave_for_next_time, through_outages},
+};
 use crate::{
     blocks::{BlockRecord, Holder, scrub::Walk},
     failure::joined,
-    jobs::{context::Jobs, error::Result},
+    jobs::error::Result,
     objects::MAX_HEADS_READ,
 };
 
@@ -28,8 +31,8 @@ fn is_worn(record: &BlockRecord, epoch: u64) -> bool {
 }
 
 /// Returns how many objects were written again.
-pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
-    let keyring = jobs.keyring.get();
+pub async fn refresh(rotator: &Arc<Rotator>) -> Result<u64> {
+    let keyring = rotator.keyring.get();
     let epoch = keyring.newest_epoch();
     let asked = keyring
         .pending
@@ -42,15 +45,15 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
     };
     drop(keyring);
     let none_due_from = too_old.max((epoch + 1).saturating_sub(REFRESH_AGES.start));
-    if jobs.blocks.count_written_before(none_due_from)? == 0 {
+    if rotator.blocks.count_written_before(none_due_from)? == 0 {
         return Ok(0);
     }
 
-    jobs.control.enter(RotationStep::Refresh);
+    rotator.control.enter(RotationStep::Refresh);
     let (mut refreshed, mut failed) = (0, HashSet::new());
     // Data first, since rewriting an object gives it a new head too.
     for kind in [BlockKind::Data, BlockKind::Head] {
-        let mut walk = Walk::start(&jobs.blocks)?;
+        let mut walk = Walk::start(&rotator.blocks)?;
         while let Some(page) = walk.next(BLOCKS_PER_PAGE)? {
             let is_due = |record: &&BlockRecord| {
                 record.block.name.kind == kind
@@ -63,10 +66,11 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
                 .map(|record| record.holder)
                 .collect();
             refreshed += match kind {
-                BlockKind::Data => rewrite_objects(jobs, due, &mut failed).await?,
-                BlockKind::Head => rewrite_heads(jobs, due).await?,
+                BlockKind::Data => rewrite_objects(rotator, due, &mut failed).await?,
+                BlockKind::Head => rewrite_heads(rotator, due).await?,
             };
-            jobs.control
+            rotator
+                .control
                 .update(|it| (it.blocks_done, it.blocks_total) = walk.progress());
         }
     }
@@ -74,19 +78,19 @@ pub async fn refresh(jobs: &Arc<Jobs>) -> Result<u64> {
 }
 
 async fn rewrite_objects(
-    jobs: &Arc<Jobs>,
+    rotator: &Arc<Rotator>,
     due: BTreeSet<Holder>,
     failed: &mut HashSet<Holder>,
 ) -> Result<u64> {
     let mut named = Vec::new();
     for holder in due {
-        named.extend(jobs.objects.name_of(holder)?.map(|name| (holder, name)));
+        named.extend(rotator.objects.name_of(holder)?.map(|name| (holder, name)));
     }
     let rewrites = stream::iter(named).map(|(holder, name)| {
-        let jobs = jobs.clone();
+        let rotator = rotator.clone();
         let task = tokio::spawn(async move {
-            let rewrite = || async { leave_for_next_time(jobs.objects.rewrite(&name).await) };
-            through_outages(&jobs.control, rewrite).await
+            let rewrite = || async { leave_for_next_time(rotator.objects.rewrite(&name).await) };
+            through_outages(&rotator.control, rewrite).await
         });
         async move { joined(task).await?.map(|done| (holder, done)) }
     });
@@ -103,17 +107,18 @@ async fn rewrite_objects(
     Ok(results.iter().filter(|(_, done)| *done).count() as u64)
 }
 
-async fn rewrite_heads(jobs: &Jobs, due: BTreeSet<Holder>) -> Result<u64> {
+async fn rewrite_heads(rotator: &Rotator, due: BTreeSet<Holder>) -> Result<u64> {
     let heads: Vec<_> = due.into_iter().map(Holder::as_head).collect();
     let mut refreshed = 0;
     for heads in heads.chunks(MAX_HEADS_READ) {
-        let before = jobs.objects.count_in(heads)?;
-        let repack =
-            || async { leave_for_next_time(jobs.objects.repack(heads.to_vec()).await.map(drop)) };
+        let before = rotator.objects.count_in(heads)?;
+        let repack = || async {
+            leave_for_next_time(rotator.objects.repack(heads.to_vec()).await.map(drop))
+        };
         if before > 0 {
-            through_outages(&jobs.control, repack).await?;
+            through_outages(&rotator.control, repack).await?;
         }
-        refreshed += before.saturating_sub(jobs.objects.count_in(heads)?);
+        refreshed += before.saturating_sub(rotator.objects.count_in(heads)?);
     }
     Ok(refreshed)
 }

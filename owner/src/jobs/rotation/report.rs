@@ -8,23 +8,21 @@ use keyroll_proto::{
     problem::Code,
 };
 
+use super::Rotator;
 use crate::{
     audit::{AuditLog, Event, Origin},
-    jobs::{
-        context::Jobs,
-        error::{JobError, Result},
-    },
+    jobs::error::{JobError, Result},
     keys::{OldKey, PastRotation},
     objects::Objects,
 };
 
 /// The rotation under way, if there is one.
-pub fn progress(jobs: &Jobs) -> Option<RotationProgress> {
-    let keyring = jobs.keyring.get();
+pub fn progress(rotator: &Rotator) -> Option<RotationProgress> {
+    let keyring = rotator.keyring.get();
     let epoch = keyring.epoch() + 1;
     keyring.is_rotation_due().then(|| RotationProgress {
         epoch,
-        ..jobs.control.progress()
+        ..rotator.control.progress()
     })
 }
 
@@ -36,23 +34,23 @@ pub fn damaged_objects(objects: &Objects) -> Result<Vec<DamagedObject>> {
 }
 
 /// How the rotation to `epoch` stands once it has ended, or after `wait`.
-pub async fn report(jobs: &Jobs, epoch: u64, wait: Duration) -> Result<RotationReport> {
-    let mut changes = jobs.control.subscribe();
+pub async fn report(rotator: &Rotator, epoch: u64, wait: Duration) -> Result<RotationReport> {
+    let mut changes = rotator.control.subscribe();
     let ended = async {
-        while jobs.keyring.get().epoch() < epoch
-            && progress(jobs).is_some_and(|progress| progress.failed.is_none())
+        while rotator.keyring.get().epoch() < epoch
+            && progress(rotator).is_some_and(|progress| progress.failed.is_none())
         {
             changes.changed().await.ok();
         }
     };
     tokio::time::timeout(wait, ended).await.ok();
     // In this order, so that a rotation which ends in between is found in the history.
-    let (progress, keyring) = (progress(jobs), jobs.keyring.get());
+    let (progress, keyring) = (progress(rotator), rotator.keyring.get());
     if let Some(past) = keyring.history.iter().rfind(|past| past.epoch == epoch) {
         return Ok(RotationReport::Finished {
             record: past.record(),
-            damaged: damaged_objects(&jobs.objects)?,
-            discarded: jobs.control.discarded_in(epoch),
+            damaged: damaged_objects(&rotator.objects)?,
+            discarded: rotator.control.discarded_in(epoch),
         });
     }
     match progress.filter(|_| (keyring.epoch() + 1..=keyring.last_due_epoch()).contains(&epoch)) {
@@ -87,8 +85,8 @@ pub fn events_between(before: &[PastRotation], now: &[PastRotation]) -> Vec<Even
 
 /// Records each rotation that ends or fails, and each retained key that goes, beyond what
 /// `recorded` has. It never returns.
-pub async fn keep_audit(jobs: &Jobs, audit: &Arc<AuditLog>, mut recorded: Vec<PastRotation>) {
-    let (mut progress, mut keyrings) = (jobs.control.subscribe(), jobs.keyring.subscribe());
+pub async fn keep_audit(rotator: &Rotator, audit: &Arc<AuditLog>, mut recorded: Vec<PastRotation>) {
+    let (mut progress, mut keyrings) = (rotator.control.subscribe(), rotator.keyring.subscribe());
     let mut had_failed = false;
     keyrings.mark_changed();
     loop {
@@ -108,7 +106,7 @@ pub async fn keep_audit(jobs: &Jobs, audit: &Arc<AuditLog>, mut recorded: Vec<Pa
             .as_ref()
             .map(|it| it.code);
         if let Some(code) = failure.filter(|_| !had_failed) {
-            let epoch = jobs.keyring.get().epoch() + 1;
+            let epoch = rotator.keyring.get().epoch() + 1;
             events.push(Event::RotationFailed { epoch, code });
         }
         had_failed = failure.is_some();

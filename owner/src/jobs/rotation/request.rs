@@ -8,16 +8,14 @@ use keyroll_proto::{
 };
 use keyroll_runtime::crash;
 
+use super::Rotator;
 use crate::{
-    jobs::{
-        context::Jobs,
-        error::{JobError, Result},
-    },
+    jobs::error::{JobError, Result},
     keys::{KeyError, Keyring, Kit, KitPublic, Passphrase, RotationPlan},
 };
 
 pub async fn request(
-    jobs: &Jobs,
+    rotator: &Rotator,
     request: RotationRequest,
     requested_by: String,
 ) -> Result<RotationTicket> {
@@ -29,7 +27,7 @@ pub async fn request(
     let new_kit = request
         .new_kit
         .as_ref()
-        .map(|text| parse_kit(jobs, text.expose()))
+        .map(|text| parse_kit(rotator, text.expose()))
         .transpose()?;
     let compromised = passphrase.is_some();
     // The keys of a rotation under way were in the stolen keyring, or in a bundle for the old kit.
@@ -37,28 +35,29 @@ pub async fn request(
 
     let amends = request.verify_all || request.discard_damaged || request.rewrite_set_1;
     if let Some(ceiling) = request.allow_failures {
-        jobs.blocks
+        rotator
+            .blocks
             .allow_failures(checked_ceiling(ceiling)?)
             .await?;
     }
     let start = |epoch| {
         if request.set_aside_unreadable {
-            jobs.control.allow_set_aside(epoch);
+            rotator.control.allow_set_aside(epoch);
         }
-        jobs.blocks.reader().budget().grant_overdraft();
-        jobs.control.ask();
+        rotator.blocks.reader().budget().grant_overdraft();
+        rotator.control.ask();
         RotationTicket { epoch }
     };
 
     // Merely joining changes no key, so it need not wait for a step that is slow at the host.
-    let keyring = jobs.keyring.get();
+    let keyring = rotator.keyring.get();
     if keyring.is_rotation_due() && !(fresh || amends) {
         return Ok(start(keyring.last_due_epoch()));
     }
     drop(keyring);
 
-    let _guard = jobs.keyring.lock_key_changes().await;
-    let keyring = jobs.keyring.get();
+    let _guard = rotator.keyring.lock_key_changes().await;
+    let keyring = rotator.keyring.get();
     if new_kit.is_some()
         && keyring
             .queued
@@ -73,7 +72,7 @@ pub async fn request(
     }
     // After a theft the revocations cannot wait for the host, whose disk a thief may have filled.
     if !compromised && (fresh || !keyring.is_rotation_due()) {
-        check_can_start(jobs, &keyring, request.discard_damaged).await?;
+        check_can_start(rotator, &keyring, request.discard_damaged).await?;
     }
     let plan = RotationPlan {
         requested_by,
@@ -83,7 +82,7 @@ pub async fn request(
     };
     // Before the order, so that the rotation finds it however soon it starts.
     let consent = match request.discard_damaged {
-        true => jobs.blocks.give_up_damaged(true).await,
+        true => rotator.blocks.give_up_damaged(true).await,
         false => Ok(()),
     };
     let change = move |keyring: &mut Keyring| {
@@ -100,10 +99,13 @@ pub async fn request(
         }
         Ok::<_, KeyError>(keyring.last_due_epoch())
     };
-    let epoch = jobs.keyring.update_and_reseal(passphrase, change).await?;
+    let epoch = rotator
+        .keyring
+        .update_and_reseal(passphrase, change)
+        .await?;
     crash::point("rotate.queued");
     if amends {
-        jobs.control.amend();
+        rotator.control.amend();
     }
     let ticket = start(epoch);
     Ok(consent.map(|()| ticket)?)
@@ -121,28 +123,30 @@ fn checked_ceiling(ceiling: u64) -> Result<u32> {
 /// Queues the rotation to `epoch`, and returns false if someone else has asked for it meanwhile.
 ///
 /// No admin has looked at the host, so it grants no overdraft and leaves a spent key alone.
-pub async fn request_unattended(jobs: &Jobs, epoch: u64, requested_by: &str) -> Result<bool> {
-    let _guard = jobs.keyring.lock_key_changes().await;
-    let keyring = jobs.keyring.get();
+pub async fn request_unattended(rotator: &Rotator, epoch: u64, requested_by: &str) -> Result<bool> {
+    let _guard = rotator.keyring.lock_key_changes().await;
+    let keyring = rotator.keyring.get();
     if keyring.last_due_epoch() >= epoch {
         return Ok(false);
     }
-    jobs.blocks
+    rotator
+        .blocks
         .reader()
         .budget()
         .ensure_unspent(keyring.keys.newest().name)?;
-    check_can_start(jobs, &keyring, false).await?;
+    check_can_start(rotator, &keyring, false).await?;
     let plan = RotationPlan::by(requested_by);
-    jobs.keyring
+    rotator
+        .keyring
         .edit(|keyring| keyring.queued = Some(plan))
         .await?;
-    jobs.control.ask();
+    rotator.control.ask();
     Ok(true)
 }
 
-fn parse_kit(jobs: &Jobs, text: &str) -> Result<KitPublic> {
+fn parse_kit(rotator: &Rotator, text: &str) -> Result<KitPublic> {
     let kit = Kit::parse(text).map_err(|error| JobError::refused(Code::BadRequest, error))?;
-    match kit.store() == jobs.keyring.get().keys.spec().id {
+    match kit.store() == rotator.keyring.get().keys.spec().id {
         true => Ok(kit.public()),
         false => Err(JobError::refused(
             Code::BadRequest,
@@ -151,9 +155,13 @@ fn parse_kit(jobs: &Jobs, text: &str) -> Result<KitPublic> {
     }
 }
 
-async fn check_can_start(jobs: &Jobs, keyring: &Keyring, discard_damaged: bool) -> Result<()> {
-    jobs.blocks.reader().budget().ensure_below_ceiling()?;
-    let host = jobs.blocks.link().ensure_keys_may_change().await?;
+async fn check_can_start(
+    rotator: &Rotator,
+    keyring: &Keyring,
+    discard_damaged: bool,
+) -> Result<()> {
+    rotator.blocks.reader().budget().ensure_below_ceiling()?;
+    let host = rotator.blocks.link().ensure_keys_may_change().await?;
     let needed = host.sweep_needs_bytes;
     if let Some(free) = host
         .free_bytes

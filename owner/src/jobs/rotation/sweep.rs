@@ -10,13 +10,10 @@ use keyroll_proto::{
 use keyroll_runtime::crash;
 use tokio::time::{Instant, sleep_until};
 
-use super::{begin, trial};
+use super::{Rotator, begin, trial};
 use crate::{
     host::quoted,
-    jobs::{
-        context::Jobs,
-        error::{JobError, Result},
-    },
+    jobs::error::{JobError, Result},
 };
 
 const POLL: Duration = Duration::from_millis(250);
@@ -24,13 +21,13 @@ const POLL: Duration = Duration::from_millis(250);
 const MAX_TRIALS: u32 = 4;
 
 /// Returns when the host says that nothing is left to sweep.
-pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
+pub async fn have_swept(rotator: &Arc<Rotator>) -> Result<()> {
     let (mut trials, mut failed_before) = (0, false);
     loop {
-        let host = jobs.blocks.link().ensure_current_owner().await?;
-        if host.key != jobs.keyring.get().keys.newest().name {
+        let host = rotator.blocks.link().ensure_current_owner().await?;
+        if host.key != rotator.keyring.get().keys.newest().name {
             // The host has gone back to before the rotation began. The next attempt begins again.
-            drop(jobs.blocks.writer().hold_writes().await);
+            drop(rotator.blocks.writer().hold_writes().await);
             return Err(JobError::refused(
                 Code::Busy,
                 "the host has lost the token, and gets it again",
@@ -45,23 +42,23 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
             if trials > MAX_TRIALS {
                 return Err(JobError::host_fault("it keeps asking for trials"));
             }
-            jobs.control.enter(RotationStep::Try);
-            if !trial::passes(jobs, rotation.token, failed_before).await? {
+            rotator.control.enter(RotationStep::Try);
+            if !trial::passes(rotator, rotation.token, failed_before).await? {
                 if std::mem::replace(&mut failed_before, true) {
                     return Err(JobError::TrialFailed);
                 }
                 tracing::warn!("the token failed its trial, and is replaced");
-                begin::send_token(jobs.blocks.link(), &jobs.keyring.get()).await?;
+                begin::send_token(rotator.blocks.link(), &rotator.keyring.get()).await?;
                 continue;
             }
             crash::point("rotate.tried");
         }
         // For a sweep that has started, this has the host look again for blocks that it missed.
-        match jobs.host().sweep(host.guard(), rotation.token).await {
+        match rotator.host().sweep(host.guard(), rotation.token).await {
             // A Finish that seemed lost has reached the host since it was asked.
             Err(error)
                 if error.is_refusal(Code::Conflict)
-                    && jobs
+                    && rotator
                         .blocks
                         .link()
                         .ensure_current_owner()
@@ -74,7 +71,7 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
             result => result?,
         }
         let began = Instant::now();
-        if follow(jobs, host.guard()).await? {
+        if follow(rotator, host.guard()).await? {
             crash::point("rotate.swept");
             return Ok(());
         }
@@ -83,8 +80,8 @@ pub async fn have_swept(jobs: &Arc<Jobs>) -> Result<()> {
 }
 
 /// Returns whether the sweep has ended, and not gone back to a trial.
-async fn follow(jobs: &Jobs, guard: Guard) -> Result<bool> {
-    jobs.control.enter(RotationStep::Sweep);
+async fn follow(rotator: &Rotator, guard: Guard) -> Result<bool> {
+    rotator.control.enter(RotationStep::Sweep);
     loop {
         let asked = Instant::now();
         let Some(RotationInfo {
@@ -95,25 +92,25 @@ async fn follow(jobs: &Jobs, guard: Guard) -> Result<bool> {
             bytes_done,
             bytes_total,
             ..
-        }) = jobs.host().follow(POLL).await?
+        }) = rotator.host().follow(POLL).await?
         else {
             return Ok(false);
         };
-        jobs.control.update(|progress| {
+        rotator.control.update(|progress| {
             (progress.blocks_done, progress.blocks_total) = (blocks_done, blocks_total);
             (progress.bytes_done, progress.bytes_total) = (bytes_done, bytes_total);
         });
         match phase {
             SweepPhase::Swept => return Ok(true),
             SweepPhase::AwaitingTrial => return Ok(false),
-            SweepPhase::Sweeping => jobs.control.update(|progress| progress.waiting = None),
+            SweepPhase::Sweeping => rotator.control.update(|progress| progress.waiting = None),
             SweepPhase::Stalled { reason } => {
-                jobs.control.wait_for(stall(&reason));
-                if jobs
+                rotator.control.wait_for(stall(&reason));
+                if rotator
                     .control
-                    .may_set_aside(jobs.keyring.get().newest_epoch())
+                    .may_set_aside(rotator.keyring.get().newest_epoch())
                 {
-                    jobs.host().set_aside(guard, token).await?;
+                    rotator.host().set_aside(guard, token).await?;
                     sleep_until(asked + POLL).await;
                 }
             }

@@ -11,14 +11,11 @@ use keyroll_proto::{
     token::TokenDigest,
 };
 
-use super::check::MODE;
+use super::{Rotator, check::MODE};
 use crate::{
     blocks::{BlockRecord, Blocks},
     host::HostError,
-    jobs::{
-        context::Jobs,
-        error::{JobError, Result},
-    },
+    jobs::error::{JobError, Result},
     records::Fault,
 };
 
@@ -39,10 +36,10 @@ enum Outcome {
 /// A damaged original spoils its update too, so a `wary` trial first opens each original.
 ///
 /// A trial that could read nothing has not passed: the rotation waits.
-pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<bool> {
-    let keyring = jobs.keyring.get();
+pub async fn passes(rotator: &Arc<Rotator>, token: TokenDigest, wary: bool) -> Result<bool> {
+    let keyring = rotator.keyring.get();
     let wary = wary
-        || jobs
+        || rotator
             .blocks
             .reader()
             .budget()
@@ -53,9 +50,9 @@ pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<
         let (mut candidates, mut tried, mut misses) = (Candidates::new(kind), 0, 0);
         while tried < MAX_TRIAL_BLOCKS / 2
             && misses < MAX_MISSES
-            && let Some(record) = candidates.next(&jobs.blocks, keyring.epoch()).await?
+            && let Some(record) = candidates.next(&rotator.blocks, keyring.epoch()).await?
         {
-            match try_block(jobs, token, &record, wary).await? {
+            match try_block(rotator, token, &record, wary).await? {
                 Outcome::Failed => return Ok(false),
                 Outcome::Passed => tried += 1,
                 Outcome::Unfit => {}
@@ -65,7 +62,7 @@ pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<
         has_tried |= tried > 0;
     }
     if let Some(reason) =
-        doubt.filter(|_| !has_tried && !jobs.control.may_set_aside(keyring.newest_epoch()))
+        doubt.filter(|_| !has_tried && !rotator.control.may_set_aside(keyring.newest_epoch()))
     {
         let detail = format!("no block could be read to try the token on: {reason}");
         return Err(JobError::refused(Code::Unreadable, detail));
@@ -74,15 +71,15 @@ pub async fn passes(jobs: &Arc<Jobs>, token: TokenDigest, wary: bool) -> Result<
 }
 
 async fn try_block(
-    jobs: &Jobs,
+    rotator: &Rotator,
     token: TokenDigest,
     record: &BlockRecord,
     wary: bool,
 ) -> Result<Outcome> {
-    if wary && let Some(outcome) = flaw_in_original(jobs, record).await? {
+    if wary && let Some(outcome) = flaw_in_original(rotator, record).await? {
         return Ok(outcome);
     }
-    let updates = match jobs.host().trial(token, record.block.name).await {
+    let updates = match rotator.host().trial(token, record.block.name).await {
         Err(error) if error.code() == Code::Unreadable => {
             return Ok(Outcome::Unreadable(error.to_string()));
         }
@@ -91,12 +88,12 @@ async fn try_block(
         updates => updates?,
     };
     if updates.iter().any(Bytes::is_empty)
-        && let Some(outcome) = flaw_in_original(jobs, record).await?
+        && let Some(outcome) = flaw_in_original(rotator, record).await?
     {
         return Ok(outcome);
     }
     for updated in updates {
-        if !jobs
+        if !rotator
             .blocks
             .reader()
             .is_sound_update(&record.block, &updated)
@@ -109,12 +106,12 @@ async fn try_block(
 }
 
 /// Under a key that opens nothing more, the update is all there is to go by.
-async fn flaw_in_original(jobs: &Jobs, record: &BlockRecord) -> Result<Option<Outcome>> {
-    let budget = jobs.blocks.reader().budget();
-    if budget.is_exhausted(jobs.keyring.get().keys.current().name) {
+async fn flaw_in_original(rotator: &Rotator, record: &BlockRecord) -> Result<Option<Outcome>> {
+    let budget = rotator.blocks.reader().budget();
+    if budget.is_exhausted(rotator.keyring.get().keys.current().name) {
         return Ok(None);
     }
-    Ok(match jobs.blocks.check(record, MODE).await? {
+    Ok(match rotator.blocks.check(record, MODE).await? {
         Ok(_) => None,
         Err(fault @ Fault::Unreadable) => Some(Outcome::Unreadable(fault.to_string())),
         Err(_) => Some(Outcome::Unfit),

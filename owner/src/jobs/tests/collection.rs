@@ -6,7 +6,7 @@ use futures_util::{TryStreamExt, future::join_all};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{SEEDS, world::*};
-use crate::{jobs::janitor, objects::ObjectError};
+use crate::objects::ObjectError;
 
 #[tokio::test(start_paused = true)]
 async fn a_reader_keeps_its_version_until_it_is_done() {
@@ -15,7 +15,7 @@ async fn a_reader_keeps_its_version_until_it_is_done() {
         world.put("name", &old).await.unwrap();
         let reader = world.jobs.objects.open("name").unwrap();
         world.delete("name").await.unwrap();
-        janitor::tidy(&world.jobs).await.unwrap();
+        world.tidy().await.unwrap();
         let chunks: Vec<_> = reader
             .stream(0..LARGE as u64)
             .await
@@ -78,7 +78,7 @@ async fn over_a_lossy_link_nothing_is_lost_and_nothing_leaks() {
         let chores = async {
             loop {
                 world.jobs.objects.pack().await.ok();
-                janitor::tidy(&world.jobs).await.ok();
+                world.tidy().await.ok();
                 world.host.deliver_late_puts();
                 tokio::time::sleep(std::time::Duration::from_millis(50)).await;
             }

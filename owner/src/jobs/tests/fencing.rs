@@ -4,10 +4,7 @@ use keyroll_proto::{owner_api::RotationRequest, problem::Code};
 use tokio::sync::mpsc;
 
 use super::{SEEDS, world::*};
-use crate::{
-    failure::Failure,
-    jobs::{janitor, verify::Task},
-};
+use crate::{failure::Failure, jobs::verify::Task};
 
 #[tokio::test(start_paused = true)]
 async fn a_write_that_arrives_after_its_block_was_collected_is_refused() {
@@ -50,7 +47,7 @@ async fn an_outdated_copy_changes_nothing_on_the_host() {
         let codes = [
             outdated.put("other", b"x").await.unwrap_err().code(),
             outdated.delete("name").await.unwrap_err().code(),
-            janitor::tidy(&outdated.jobs).await.unwrap_err().code(),
+            outdated.tidy().await.unwrap_err().code(),
             outdated
                 .rotate(RotationRequest::default())
                 .await
@@ -82,7 +79,7 @@ async fn a_host_that_has_gone_back_keeps_its_bundle_until_an_admin_has_chosen() 
             .await
             .unwrap();
         let world = world.copy();
-        janitor::tidy(&world.jobs).await.unwrap();
+        world.tidy().await.unwrap();
         let refusal = world.rotate(RotationRequest::default()).await.unwrap_err();
         assert_eq!(refusal.code(), Code::HostWentBack);
         assert_eq!(world.host.disk().bundle, backup.bundle);

@@ -11,6 +11,7 @@ mod memory_host;
 mod rotation;
 mod rounds;
 mod settings;
+mod structure;
 mod terms;
 mod uploads;
 mod world;

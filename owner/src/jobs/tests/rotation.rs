@@ -19,16 +19,20 @@ async fn writes_during_a_rotation_over_a_lossy_link_all_end_under_the_new_key() 
             .put("before", &content("before", LARGE))
             .await
             .unwrap();
-        rotation::request(&world.jobs, RotationRequest::default(), "test".into())
-            .await
-            .unwrap();
+        rotation::request(
+            &world.jobs.rotator,
+            RotationRequest::default(),
+            "test".into(),
+        )
+        .await
+        .unwrap();
         world.host.set_loss(8);
         let writer = async {
             for name in ["a", "b", "c", "d"] {
                 while world.put(name, &content(name, LARGE)).await.is_err() {}
             }
         };
-        tokio::join!(rotation::run_due(&world.jobs), writer)
+        tokio::join!(rotation::run_due(&world.jobs.rotator), writer)
             .0
             .unwrap();
         world.host.set_loss(0);
@@ -48,11 +52,15 @@ async fn a_rotation_goes_on_from_wherever_its_owner_died() {
     for seed in SEEDS {
         let mut world = World::new(seed);
         world.put("name", &content("name", LARGE)).await.unwrap();
-        rotation::request(&world.jobs, RotationRequest::default(), "test".into())
-            .await
-            .unwrap();
+        rotation::request(
+            &world.jobs.rotator,
+            RotationRequest::default(),
+            "test".into(),
+        )
+        .await
+        .unwrap();
         let mut life = Duration::ZERO;
-        while tokio::time::timeout(life, rotation::run_due(&world.jobs))
+        while tokio::time::timeout(life, rotation::run_due(&world.jobs.rotator))
             .await
             .is_err()
         {
@@ -145,7 +153,11 @@ async fn a_block_that_goes_missing_just_after_its_update_keeps_the_new_key() {
 async fn a_put_waits_for_the_rotation_to_send_the_token_and_sends_none_itself() {
     let world = World::new(0);
     world.put("before", b"x").await.unwrap();
-    let request = rotation::request(&world.jobs, RotationRequest::default(), "test".into());
+    let request = rotation::request(
+        &world.jobs.rotator,
+        RotationRequest::default(),
+        "test".into(),
+    );
     request.await.unwrap();
     let keyring = &world.jobs.keyring;
     let prepared = keyring.edit(|it| it.queued.take().map(|plan| it.prepare(plan)));
@@ -156,7 +168,10 @@ async fn a_put_waits_for_the_rotation_to_send_the_token_and_sends_none_itself() 
     assert!(refusal.to_string().contains("has yet to give the host"));
     assert_eq!(world.host.disk().bundle, bundle);
 
-    let (put, rotated) = tokio::join!(world.put("name", b"x"), rotation::run_due(&world.jobs));
+    let (put, rotated) = tokio::join!(
+        world.put("name", b"x"),
+        rotation::run_due(&world.jobs.rotator)
+    );
     put.unwrap();
     rotated.unwrap();
     assert_eq!(world.get("name").await.unwrap(), b"x");

@@ -14,7 +14,7 @@ use tokio::{sync::mpsc, time::sleep};
 use super::{SEEDS, memory_host::Disk, uploads::upload, world::*};
 use crate::{
     failure::Failure,
-    jobs::{janitor, status, verify::Task},
+    jobs::{status, verify::Task},
     records::Attributes,
 };
 
@@ -105,7 +105,7 @@ async fn a_new_bundle_outdates_the_copies_from_before_it() {
     let world = with_a_pack(0).await;
     let before = world.copy();
     world.jobs.blocks.allow_failures(500).await.unwrap();
-    janitor::tidy(&world.jobs).await.unwrap();
+    world.tidy().await.unwrap();
     assert!(is_outdated(&before).await);
 }
 
@@ -171,7 +171,7 @@ async fn a_backup_from_just_before_a_put_is_noticed_and_keeps_what_the_put_repla
             let refusal = world.put(name, &content("new", LARGE)).await.unwrap_err();
             assert_eq!(refusal.code(), Code::HostWentBack);
             assert!(has_rollback(&world));
-            janitor::tidy(&world.jobs).await.unwrap();
+            world.tidy().await.unwrap();
             assert!(world.names_on_host().is_superset(&names));
         }
     }
@@ -192,7 +192,7 @@ async fn so_is_one_that_is_restored_while_the_owner_is_down() {
     }
     let restarted = world.copy();
     *restarted.host.disk() = backup;
-    janitor::tidy(&restarted.jobs).await.unwrap();
+    restarted.tidy().await.unwrap();
     assert!(has_rollback(&restarted));
     assert_eq!(restarted.names_on_host(), names);
 }

@@ -111,8 +111,12 @@ impl World {
     }
 
     pub async fn rotate(&self, request: RotationRequest) -> Result<()> {
-        rotation::request(&self.jobs, request, "test".into()).await?;
-        rotation::run_due(&self.jobs).await
+        rotation::request(&self.jobs.rotator, request, "test".into()).await?;
+        rotation::run_due(&self.jobs.rotator).await
+    }
+
+    pub async fn tidy(&self) -> Result<()> {
+        janitor::tidy(&self.jobs.keyring, &self.jobs.blocks, &self.jobs.objects).await
     }
 
     pub fn names_on_host(&self) -> BTreeSet<BlockName> {
@@ -121,7 +125,7 @@ impl World {
 
     /// Cleans up, and checks that the host then has the blocks of the objects and no others.
     pub async fn assert_level(&self) {
-        janitor::tidy(&self.jobs).await.unwrap();
+        self.tidy().await.unwrap();
         let read = self
             .jobs
             .catalog
