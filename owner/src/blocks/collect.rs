@@ -10,13 +10,12 @@ use keyroll_proto::{
     limits::MAX_BLOCKS_PER_CALL,
 };
 use keyroll_runtime::crash;
-use tokio::sync::Notify;
 
 use super::{
+    Blocks,
     batcher::{Batcher, Lanes},
     error::Result,
     journal::Journal,
-    leases::Leases,
     link::HostLink,
 };
 use crate::{
@@ -28,48 +27,29 @@ use crate::{
 const BLOCKS_PER_ROUND: usize = 512;
 const CONTENTS_PER_ROUND: usize = 64;
 
-pub struct Collector {
-    link: Arc<HostLink>,
-    catalog: Arc<Catalog>,
-    journal: Arc<Journal>,
-    leases: Leases,
-    /// It has one lane, so settlements take turns.
-    settlements: Arc<Batcher<()>>,
-    gc_wakeup: Arc<Notify>,
-}
-
 /// A version with no name, no upload and no user. It can never gain any of them again.
 #[derive(Clone, Copy)]
 pub struct DeadContent(ContentId);
 
-impl Collector {
-    pub(super) fn new(
-        link: Arc<HostLink>,
-        catalog: Arc<Catalog>,
-        journal: Arc<Journal>,
-        leases: Leases,
-        gc_wakeup: Arc<Notify>,
-    ) -> Self {
-        let lanes = Lanes {
-            eager: 1,
-            most: 1,
-            max_weight: usize::MAX,
-        };
-        let parts = (link.clone(), catalog.clone(), journal.clone());
-        let settlements = Batcher::new(lanes, move |_| {
-            let (link, catalog, journal) = parts.clone();
-            async move { settle_all(&link, &catalog, &journal).await }
-        });
-        Self {
-            link,
-            catalog,
-            journal,
-            leases,
-            settlements,
-            gc_wakeup,
-        }
-    }
+/// It has one lane, so settlements take turns.
+pub(super) fn settlement_batcher(
+    link: &Arc<HostLink>,
+    catalog: &Arc<Catalog>,
+    journal: &Arc<Journal>,
+) -> Arc<Batcher<()>> {
+    let lanes = Lanes {
+        eager: 1,
+        most: 1,
+        max_weight: usize::MAX,
+    };
+    let parts = (link.clone(), catalog.clone(), journal.clone());
+    Batcher::new(lanes, move |_| {
+        let (link, catalog, journal) = parts.clone();
+        async move { settle_all(&link, &catalog, &journal).await }
+    })
+}
 
+impl Blocks {
     /// Brings the host level with the catalog: its sequence number up, and all garbage gone.
     pub async fn settle(&self) -> Result<()> {
         let result = self.settlements.submit((), 0).await;

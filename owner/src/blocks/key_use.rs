@@ -22,7 +22,7 @@ impl Blocks {
             change.outdate_bundle()
         });
         stored.await?;
-        self.reader.budget().set_ceiling(ceiling);
+        self.budget().set_ceiling(ceiling);
         Ok(())
     }
 

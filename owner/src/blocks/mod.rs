@@ -20,33 +20,49 @@ mod vectors;
 mod window;
 mod write;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use tokio::sync::Notify;
+use bytes::Bytes;
+use keyroll_proto::ids::BlockName;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, RwLock};
 
+use self::{
+    batcher::Batcher, budget::Budget, error::Result, journal::Journal, leases::Leases,
+    read::Opened, write::HostKey,
+};
 pub use self::{
     budget::Allowance,
-    collect::Collector,
     error::BlockError,
-    leases::{Lease, Leases},
+    leases::Lease,
     link::{HostLink, Retry, ensure_host_is_upgraded},
     memory::{Memory, Room},
-    read::{BlockReader, ReadMode, Reading, bytes_of},
+    read::{ReadMode, Reading, bytes_of},
     window::Window,
-    write::{BlockWriter, WriteMode},
+    write::WriteMode,
 };
-use self::{error::Result, journal::Journal};
 pub use crate::catalog::{BlockRecord, Holder};
-use crate::{catalog::Catalog, host::Host, keys::SharedKeyring};
+use crate::{catalog::Catalog, host::Host, keys::SharedKeyring, records::ContentId};
 
-/// The parts of this layer, wired to one keyring, one catalog and one host.
+/// The blocks of one keyring and one catalog, on one host. Each file of this layer adds the
+/// operations of its topic.
 pub struct Blocks {
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
     link: Arc<HostLink>,
-    reader: BlockReader,
-    writer: BlockWriter,
-    collector: Arc<Collector>,
+    journal: Arc<Journal>,
+    budget: Budget,
+    /// The barrier between writes and a change of key. Writers share it from sealing a block to
+    /// recording it, so a rotation that holds it alone finds every old block in the catalog.
+    barrier: RwLock<HostKey>,
+    key_wanted: Notify,
+    key_taken: Notify,
+    /// Blocks that have failed to open and then opened, until they are written anew. One failure
+    /// shows the host a block's noise, after which further reads of it would show far more of the
+    /// key. So they are served from here. The ceiling on failures bounds their number.
+    reopened: Mutex<BTreeMap<BlockName, (Holder, Opened)>>,
+    data: Arc<Batcher<Bytes>>,
+    settlements: Arc<Batcher<()>>,
     leases: Leases,
     memory: Memory,
     gc_wakeup: Arc<Notify>,
@@ -68,33 +84,19 @@ impl Blocks {
             catalog.clone(),
             timeout,
         ));
-        let leases = Leases::new(gc_wakeup.clone());
-        let collector = Arc::new(Collector::new(
-            link.clone(),
-            catalog.clone(),
-            journal.clone(),
-            leases.clone(),
-            gc_wakeup.clone(),
-        ));
         Ok(Arc::new(Self {
-            reader: BlockReader::open(
-                link.clone(),
-                keyring.clone(),
-                catalog.clone(),
-                gc_wakeup.clone(),
-            )?,
-            writer: BlockWriter::new(
-                link.clone(),
-                keyring.clone(),
-                catalog.clone(),
-                journal,
-                collector.clone(),
-            ),
-            collector,
+            budget: read::load_budget(&catalog)?,
+            barrier: RwLock::new(HostKey::Unknown),
+            key_wanted: Notify::new(),
+            key_taken: Notify::new(),
+            reopened: Mutex::default(),
+            data: write::data_batcher(&link, &catalog),
+            settlements: collect::settlement_batcher(&link, &catalog, &journal),
+            leases: Leases::new(gc_wakeup.clone()),
+            journal,
             keyring,
             catalog,
             link,
-            leases,
             memory: Memory::default(),
             gc_wakeup,
         }))
@@ -104,20 +106,13 @@ impl Blocks {
         &self.link
     }
 
-    pub fn reader(&self) -> &BlockReader {
-        &self.reader
+    pub fn budget(&self) -> &Budget {
+        &self.budget
     }
 
-    pub fn writer(&self) -> &BlockWriter {
-        &self.writer
-    }
-
-    pub fn collector(&self) -> &Collector {
-        &self.collector
-    }
-
-    pub fn leases(&self) -> &Leases {
-        &self.leases
+    /// Keeps the blocks of a content that is new, or that is seen to have its name after this call.
+    pub fn lease(&self, content_id: ContentId) -> Lease {
+        self.leases.take(content_id)
     }
 
     pub fn memory(&self) -> &Memory {

@@ -1,9 +1,6 @@
 //! Fetches a block, makes every check that needs no key, and only then opens it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use keyroll_proto::{
@@ -13,19 +10,18 @@ use keyroll_proto::{
     problem::Code,
 };
 use keyroll_runtime::crash;
-use parking_lot::Mutex;
-use tokio::sync::Notify;
 
 use super::{
+    Blocks,
     budget::{Allowance, Attempt, Budget},
     cipher,
     error::Result,
-    link::{HostLink, Retry},
+    link::Retry,
 };
 use crate::{
     catalog::{BlockRecord, Catalog, Holder},
     host::Fetched,
-    keys::{KeySet, SharedKeyring},
+    keys::KeySet,
     records::{BlockRef, Damage, Fault},
 };
 
@@ -85,18 +81,6 @@ impl ReadMode {
     }
 }
 
-pub struct BlockReader {
-    link: Arc<HostLink>,
-    keyring: Arc<SharedKeyring>,
-    catalog: Arc<Catalog>,
-    budget: Budget,
-    /// Blocks that have failed to open and then opened, until they are written anew. One failure
-    /// shows the host a block's noise, after which further reads of it would show far more of the
-    /// key. So they are served from here. The ceiling on failures bounds their number.
-    reopened: Mutex<BTreeMap<BlockName, (Holder, Opened)>>,
-    gc_wakeup: Arc<Notify>,
-}
-
 /// Whether a block may be under `key`: one in use, or one that is retained for this very block.
 fn is_in_order(keys: &KeySet, key: KeyRef, damage: Option<&Damage>) -> bool {
     key.epoch >= keys.current().name.epoch
@@ -111,37 +95,21 @@ fn is_news(found: Fault, known: Option<Damage>) -> bool {
     })
 }
 
-impl BlockReader {
-    pub(super) fn open(
-        link: Arc<HostLink>,
-        keyring: Arc<SharedKeyring>,
-        catalog: Arc<Catalog>,
-        gc_wakeup: Arc<Notify>,
-    ) -> Result<Self> {
-        let budget = catalog.read(|view| {
-            let counters = view.counters()?;
-            let budget = Budget::new(
-                view.failures()?,
-                view.failed_ciphertexts()?,
-                counters.lifetime_failures,
-            );
-            budget.set_ceiling(counters.allowed_failures);
-            Ok(budget)
-        })?;
-        Ok(Self {
-            link,
-            keyring,
-            catalog,
-            budget,
-            reopened: Mutex::default(),
-            gc_wakeup,
-        })
-    }
+/// The failure budget, as far as the catalog has it spent.
+pub(super) fn load_budget(catalog: &Catalog) -> Result<Budget> {
+    Ok(catalog.read(|view| {
+        let counters = view.counters()?;
+        let budget = Budget::new(
+            view.failures()?,
+            view.failed_ciphertexts()?,
+            counters.lifetime_failures,
+        );
+        budget.set_ceiling(counters.allowed_failures);
+        Ok(budget)
+    })?)
+}
 
-    pub fn budget(&self) -> &Budget {
-        &self.budget
-    }
-
+impl Blocks {
     /// The holders whose blocks have failed and then opened, heads first.
     pub fn reopened_holders(&self) -> Vec<Holder> {
         let mut seen = BTreeSet::new();

@@ -7,21 +7,19 @@ use futures_util::future::try_join_all;
 use keyroll_proto::{host_api::Guard, ids::BlockKind, limits::MAX_BLOCKS_PER_CALL};
 use keyroll_runtime::crash;
 use tokio::{
-    sync::{Notify, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{RwLockReadGuard, RwLockWriteGuard},
     time::{Instant, timeout_at},
 };
 
 use super::{
+    Blocks,
     batcher::{Batcher, Lanes},
     cipher,
-    collect::Collector,
     error::{BlockError, Result},
-    journal::Journal,
     link::{HostLink, Retry},
 };
 use crate::{
     catalog::{Catalog, CatalogError, Change},
-    keys::SharedKeyring,
     records::BlockRef,
 };
 
@@ -53,50 +51,19 @@ pub enum WriteMode {
     SmallerHeads,
 }
 
-pub struct BlockWriter {
-    link: Arc<HostLink>,
-    keyring: Arc<SharedKeyring>,
-    catalog: Arc<Catalog>,
-    journal: Arc<Journal>,
-    collector: Arc<Collector>,
-    /// The barrier between writes and a change of key. Writers share it from sealing a block to
-    /// recording it, so a rotation that holds it alone finds every old block in the catalog.
-    barrier: RwLock<HostKey>,
-    key_wanted: Notify,
-    key_taken: Notify,
-    data: Arc<Batcher<Bytes>>,
+/// Sends the data blocks of all writers to the host, many to a call.
+pub(super) fn data_batcher(link: &Arc<HostLink>, catalog: &Arc<Catalog>) -> Arc<Batcher<Bytes>> {
+    let parts = (link.clone(), catalog.clone());
+    Batcher::new(DATA_LANES, move |batch: Vec<Bytes>| {
+        let (link, catalog) = parts.clone();
+        async move {
+            let guard = link.ensure_lately_current().await?;
+            send(&link, &catalog, guard, &batch, WriteMode::Data).await
+        }
+    })
 }
 
-impl BlockWriter {
-    pub(super) fn new(
-        link: Arc<HostLink>,
-        keyring: Arc<SharedKeyring>,
-        catalog: Arc<Catalog>,
-        journal: Arc<Journal>,
-        collector: Arc<Collector>,
-    ) -> Self {
-        let parts = (link.clone(), catalog.clone());
-        let data = Batcher::new(DATA_LANES, move |batch: Vec<Bytes>| {
-            let (link, catalog) = parts.clone();
-            async move {
-                let guard = link.ensure_lately_current().await?;
-                send(&link, &catalog, guard, &batch, WriteMode::Data).await
-            }
-        });
-        let barrier = RwLock::new(HostKey::Unknown);
-        Self {
-            link,
-            keyring,
-            catalog,
-            journal,
-            collector,
-            barrier,
-            key_wanted: Notify::new(),
-            key_taken: Notify::new(),
-            data,
-        }
-    }
-
+impl Blocks {
     /// Succeeds if the host takes blocks under the newest key. Between steps 1 and 2 of a rotation
     /// it does not, and this waits for step 2.
     pub async fn ensure_writable(&self) -> Result<()> {
@@ -204,7 +171,7 @@ impl BlockWriter {
             _ => self.link.ensure_current_owner().await?.guard(),
         };
         if guard.seen < journaled_at {
-            self.collector.settle().await?;
+            self.settle().await?;
         }
         if mode == WriteMode::Data {
             for bytes in blocks {

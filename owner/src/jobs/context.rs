@@ -153,7 +153,7 @@ impl Jobs {
     /// The last step of a clean stop.
     pub async fn close(&self) -> Result<()> {
         self.timekeeper.save().await;
-        Ok(self.blocks.writer().release_unused_names().await?)
+        Ok(self.blocks.release_unused_names().await?)
     }
 
     pub(super) fn host(&self) -> &dyn Host {

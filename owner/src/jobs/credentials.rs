@@ -76,7 +76,7 @@ pub(super) async fn bundle(shared: &Arc<SharedKeyring>, blocks: &Blocks) -> Resu
             "a rotation is beginning or ending",
         ));
     }
-    blocks.collector().settle_with_new_number().await?;
+    blocks.settle_with_new_number().await?;
     let host = link.ensure_keys_may_change().await?;
     let sealed = link.next_bundle(&keyring, &host)?;
     let bundled = keyring.bundled_in(host.bundle_revision + 1);

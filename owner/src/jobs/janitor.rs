@@ -84,7 +84,7 @@ pub(super) async fn tidy(
     blocks: &Blocks,
     objects: &Objects,
 ) -> Result<()> {
-    blocks.collector().collect().await?;
+    blocks.collect().await?;
     objects.uploads().finish_joins().await?;
     objects.rewrite_stale_heads(AbsentHeads::Skip).await?;
     match renew_bundle(shared, blocks).await {
@@ -107,7 +107,7 @@ async fn renew_bundle(shared: &Arc<SharedKeyring>, blocks: &Blocks) -> Result<()
     }
     blocks.link().ensure_keys_may_change().await?;
     // The host must not be left with a head whose key is gone.
-    blocks.collector().settle_with_new_number().await?;
+    blocks.settle_with_new_number().await?;
     let host = blocks.link().ensure_keys_may_change().await?;
     blocks
         .link()

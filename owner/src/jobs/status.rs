@@ -13,7 +13,7 @@ pub async fn probe_host(jobs: &Jobs) -> Result<()> {
 pub async fn read(jobs: &Jobs, schedule: &Schedule) -> Result<Status> {
     let host = jobs.blocks.link().probe().await;
     let (rotation, keyring) = (rotation::progress(&jobs.rotator), jobs.keyring.get());
-    let (keys, budget) = (&keyring.keys, jobs.blocks.reader().budget());
+    let (keys, budget) = (&keyring.keys, jobs.blocks.budget());
     let scheme = keys.spec().scheme();
     let totals = jobs.objects.totals()?;
     Ok(Status {

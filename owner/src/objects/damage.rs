@@ -129,9 +129,9 @@ impl Objects {
     /// written stays marked as damaged, and is tried again by the next call.
     pub async fn rewrite_reopened(&self) {
         // Heads come first, since an object that is rewritten without its head loses its list of parts.
-        for holder in self.blocks.reader().reopened_holders() {
+        for holder in self.blocks.reopened_holders() {
             match self.rewrite_marked(holder).await {
-                Ok(()) => self.blocks.reader().forget_reopened(holder),
+                Ok(()) => self.blocks.forget_reopened(holder),
                 Err(error) => {
                     tracing::warn!("a block opens again, but is not written anew: {error}")
                 }

@@ -134,7 +134,7 @@ impl Heads {
                 return Ok(Err(Fault::Missing));
             };
             let mode = ReadMode::new(Allowance::Ordinary, Retry::Never);
-            let opened = match self.blocks.reader().read(&record, mode).await?.sound() {
+            let opened = match self.blocks.read(&record, mode).await?.sound() {
                 Ok(opened) => opened,
                 Err(fault) => return Ok(Err(fault)),
             };

@@ -283,7 +283,7 @@ impl Objects {
     /// without what the catalog no longer has. Returns the heads that could not be read.
     pub async fn repack(&self, heads: Vec<BlockId>) -> Result<Vec<(BlockId, Fault)>> {
         let unread = self.committer.repack(heads).await?;
-        self.blocks.collector().settle().await?;
+        self.blocks.settle().await?;
         Ok(unread)
     }
 
@@ -328,7 +328,6 @@ impl Objects {
         retry: Retry,
         outcomes: impl IntoIterator<Item = &Outcome>,
     ) -> Result<()> {
-        let collector = self.blocks.collector();
         let replaced = outcomes
             .into_iter()
             .filter_map(|outcome| outcome.previous.as_ref());
@@ -336,15 +335,15 @@ impl Objects {
         let contents: Vec<_> = with_data.map(Object::content_id).collect();
         self.blocks
             .link()
-            .retrying(retry, || collector.settle())
+            .retrying(retry, || self.blocks.settle())
             .await?;
         for contents in contents.chunks(FREED_TOGETHER) {
             // The change is complete without this, and the janitor tries again.
             let dead = contents
                 .iter()
-                .filter_map(|&content_id| collector.dead(content_id).ok()?);
+                .filter_map(|&content_id| self.blocks.dead(content_id).ok()?);
             // Also if the janitor has got to them first: its deletes may still be on their way.
-            collector.free_some(dead.collect()).await.ok();
+            self.blocks.free_some(dead.collect()).await.ok();
         }
         self.blocks.wake_janitor();
         Ok(())

@@ -68,7 +68,7 @@ impl Reader {
         // A lease protects the version only if it still has its name afterwards.
         while object.blocks > 0 && lease.as_ref().map(Lease::content_id) != Some(object.content_id)
         {
-            lease = Some(blocks.leases().take(object.content_id));
+            lease = Some(blocks.lease(object.content_id));
             object = current()?;
         }
         Ok(Self {
@@ -166,7 +166,7 @@ impl Reader {
             let started = Instant::now();
             let read = async {
                 let mode = ReadMode::new(Allowance::Ordinary, retry);
-                let reading = this.blocks.reader().read(&record, mode).await?.sound();
+                let reading = this.blocks.read(&record, mode).await?.sound();
                 Ok(reading.map_err(|fault| this.damaged(fault))?.plaintext)
             };
             (read.await, room, started.elapsed())

@@ -144,7 +144,7 @@ impl Round {
             blocks.link().ensure_current_owner().await?;
             catalog.write(move |change| record(change, &[])).await?;
         } else {
-            blocks.writer().write(mode, plaintexts, record).await?;
+            blocks.write(mode, plaintexts, record).await?;
         }
         crash::point(match mode {
             WriteMode::SmallerHeads => "delete.unpublished",

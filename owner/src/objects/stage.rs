@@ -86,11 +86,7 @@ pub async fn stage<E: From<ObjectError>>(
     block_size: usize,
     source: impl Stream<Item = Result<Bytes, E>>,
 ) -> Result<Staged, E> {
-    blocks
-        .writer()
-        .ensure_writable()
-        .await
-        .map_err(ObjectError::from)?;
+    blocks.ensure_writable().await.map_err(ObjectError::from)?;
     let source = pin!(source);
     let mut pieces = Pieces::new(source, block_size);
     let first = pieces.next(blocks.memory()).await?;
@@ -110,15 +106,11 @@ pub async fn stage_part<E: From<ObjectError>>(
     block_size: usize,
     source: impl Stream<Item = Result<Bytes, E>>,
 ) -> Result<StagedPart, E> {
-    blocks
-        .writer()
-        .ensure_writable()
-        .await
-        .map_err(ObjectError::from)?;
+    blocks.ensure_writable().await.map_err(ObjectError::from)?;
     let source = pin!(source);
     let mut pieces = Pieces::new(source, block_size);
     let first = pieces.next(blocks.memory()).await?;
-    let lease = blocks.leases().take(ContentId::random());
+    let lease = blocks.lease(ContentId::random());
     let size = write_data(blocks, &lease, first, pieces, None).await?;
     Ok(StagedPart { lease, size })
 }
@@ -182,12 +174,9 @@ async fn write_block(
     plaintext: Vec<u8>,
 ) -> Result<BlockRef> {
     let content_id = lease.content_id();
-    let written =
-        blocks
-            .writer()
-            .write(WriteMode::Data, vec![plaintext], move |change, written| {
-                change.add_extent(content_id, position, written[0])
-            });
+    let written = blocks.write(WriteMode::Data, vec![plaintext], move |change, written| {
+        change.add_extent(content_id, position, written[0])
+    });
     Ok(written.await?[0])
 }
 
@@ -205,7 +194,7 @@ impl<'a> Manifest<'a> {
     pub fn new(blocks: &'a Arc<Blocks>) -> Self {
         Self {
             blocks,
-            lease: blocks.leases().take(ContentId::random()),
+            lease: blocks.lease(ContentId::random()),
             unindexed: Vec::new(),
             indexes: Vec::new(),
             size: 0,

@@ -91,7 +91,7 @@ impl Uploads {
             .write(move |change| change.open_upload(&name, id, &upload))
             .await?;
         crash::point("upload.opened");
-        self.blocks.collector().settle().await?;
+        self.blocks.settle().await?;
         Ok(id)
     }
 
@@ -163,7 +163,7 @@ impl Uploads {
         let catalog = self.catalog.clone();
         self.finish_holding((lock, staged), async move {
             // No key changes meanwhile, so the root is still there when the catalog asks for it.
-            let _barrier = blocks.writer().pin_write_key().await;
+            let _barrier = blocks.pin_write_key().await;
             let keys = &keyring.get().keys;
             let digests = seal(&digests, [content_id.0, id], keys.newest().name.epoch, keys);
             let part = PartRecord {
@@ -178,7 +178,7 @@ impl Uploads {
         })
         .await?;
         crash::point("upload.part-added");
-        let settle = || self.blocks.collector().settle();
+        let settle = || self.blocks.settle();
         (self.blocks.link().retrying(Retry::UntilTimeout, settle)).await?;
         Ok(modified)
     }
@@ -256,7 +256,7 @@ impl Uploads {
         self.finish_holding(locks, async { Ok(closed.await?) })
             .await?;
         crash::point("upload.aborted");
-        Ok(self.blocks.collector().settle().await?)
+        Ok(self.blocks.settle().await?)
     }
 
     /// Lists the blocks of the parts that `choose` picks, and returns the change that publishes them.

@@ -55,7 +55,6 @@ impl Blocks {
     ) -> Result<Result<KeyRef, Fault>> {
         let _room = self.memory.acquire().await;
         Ok(self
-            .reader
             .read(record, mode)
             .await?
             .sound()
@@ -92,7 +91,7 @@ impl Blocks {
 
     fn is_needed(&self, record: &BlockRecord) -> Result<bool> {
         let listed = self.catalog.read(|view| view.block(record.block.name))?;
-        Ok(listed.is_some() && self.collector.dead(record.holder.as_content())?.is_none())
+        Ok(listed.is_some() && self.dead(record.holder.as_content())?.is_none())
     }
 
     /// The host's record of each block, or `None` if it cannot read one of those records.

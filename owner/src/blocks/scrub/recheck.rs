@@ -175,7 +175,7 @@ impl Blocks {
             return Ok(Verdict::Reopened);
         }
         // A rotation that began after this check would have to check the block itself.
-        let barrier = self.writer.pin_write_key().await;
+        let barrier = self.pin_write_key().await;
         let keyring = self.keyring.get();
         if key == keyring.keys.newest().name && state.is_some_and(|state| !state.quarantined) {
             let cleared = self.catalog.write(move |change| change.clear_damage(name));

@@ -44,7 +44,7 @@ impl Blocks {
                 .await?;
 
             // A rotation that began after this look would have to check the blocks itself.
-            let _barrier = self.writer.pin_write_key().await;
+            let _barrier = self.pin_write_key().await;
             let oldest = match sweep {
                 Sweep::Follows => self.keyring.get().epoch(),
                 Sweep::MayHavePassed => self.keyring.get().newest_epoch(),
@@ -72,7 +72,7 @@ impl Blocks {
             return Ok(None);
         }
         let _room = self.memory.acquire().await;
-        match self.reader.read_unlisted(name, Allowance::Recheck).await {
+        match self.read_unlisted(name, Allowance::Recheck).await {
             Ok(reading) => Ok(reading.sound().ok().map(|it| (it.block, it.key.epoch))),
             Err(error) if error.code() == Code::Tampering => Ok(None),
             Err(error) => Err(error),

@@ -149,6 +149,6 @@ impl Blocks {
             .catalog
             .write(move |change| change.purge_unknown(&names));
         noted.await?;
-        self.collector.settle().await
+        self.settle().await
     }
 }

@@ -102,7 +102,7 @@ impl UnlockedBackup {
         };
         let keyring = SharedKeyring::new(None, self.keyring);
         let jobs = Jobs::open(keyring, catalog, host.clone(), tuning)?;
-        let budget = jobs.blocks.reader().budget();
+        let budget = jobs.blocks.budget();
         budget.limit_only_the_total(allowed_failures);
 
         // A mark says which old keys a block may be under. Its verdict was on another copy.
@@ -183,7 +183,7 @@ impl Backup {
 
     /// The blocks that have passed their checksums and failed to open so far.
     pub fn failures(&self) -> u32 {
-        self.jobs.blocks.reader().budget().lifetime_failures()
+        self.jobs.blocks.budget().lifetime_failures()
     }
 
     /// Whether an owner has changed the source since it was listed, so that objects may be missed.

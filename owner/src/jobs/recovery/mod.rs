@@ -155,8 +155,8 @@ pub async fn recover(
         result => result?.set_aside,
     };
     jobs.blocks.clear_sound_unclaimed(Sweep::Follows).await?;
-    jobs.blocks.reader().budget().grant_overdraft();
-    jobs.blocks.collector().settle().await?;
+    jobs.blocks.budget().grant_overdraft();
+    jobs.blocks.settle().await?;
     if let Err(error) = jobs.objects.rewrite_stale_heads(AbsentHeads::Retry).await {
         tracing::warn!("second copies of some objects are removed later: {error}");
     }

@@ -16,7 +16,7 @@ pub async fn begin(blocks: &Blocks, keyring: &SharedKeyring, control: &Control) 
     if host.key != keyring.get().keys.newest().name {
         send_token(blocks.link(), &keyring.get()).await?;
     }
-    blocks.writer().resume_writes();
+    blocks.resume_writes();
     Ok(())
 }
 

@@ -72,7 +72,6 @@ pub async fn verify(rotator: &Arc<Rotator>) -> Result<RotationVerified> {
         Err(JobError::Blocks(BlockError::Tampering { .. }))
             if rotator
                 .blocks
-                .reader()
                 .budget()
                 .is_exhausted(keyring.keys.newest().name)
                 && rotator

@@ -31,7 +31,7 @@ pub async fn finish(
         rotator.blocks.give_up_damaged(false).await?;
     }
     // The host must not be left with a head whose root is gone.
-    rotator.blocks.collector().settle_with_new_number().await?;
+    rotator.blocks.settle_with_new_number().await?;
     let past = PastRotation {
         epoch: keyring.newest_epoch(),
         requested_by: pending.plan.requested_by.clone(),

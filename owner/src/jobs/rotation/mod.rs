@@ -62,7 +62,7 @@ pub async fn drive(rotator: &Arc<Rotator>) {
         tokio::select! {
             () = rotator.control.asked() => {}
             // A rotation that has stopped before step 2 holds up all writes, so each tries it again.
-            () = rotator.blocks.writer().until_a_write_waits() => {
+            () = rotator.blocks.until_a_write_waits() => {
                 rotator.control.update(|progress| progress.failed = None);
             }
         }
@@ -112,7 +112,7 @@ async fn clean_up(rotator: &Rotator) -> Result<()> {
         .rewrite_stale_heads(AbsentHeads::Retry)
         .await;
     waiting::leave_for_next_time(rewritten)?;
-    Ok(rotator.blocks.collector().collect().await?)
+    Ok(rotator.blocks.collect().await?)
 }
 
 /// Step 1: makes the queued order the pending one, with its key, root and identity.
@@ -133,7 +133,7 @@ async fn prepare(rotator: &Rotator) -> Result<()> {
 
     let _guard = rotator.keyring.lock_key_changes().await;
     clear_the_way(rotator).await?;
-    let _barrier = rotator.blocks.writer().hold_writes().await;
+    let _barrier = rotator.blocks.hold_writes().await;
     let prepared = rotator
         .keyring
         .edit(|keyring| keyring.queued.take().map(|plan| keyring.prepare(plan)));

@@ -44,7 +44,7 @@ pub async fn request(
         if request.set_aside_unreadable {
             rotator.control.allow_set_aside(epoch);
         }
-        rotator.blocks.reader().budget().grant_overdraft();
+        rotator.blocks.budget().grant_overdraft();
         rotator.control.ask();
         RotationTicket { epoch }
     };
@@ -131,7 +131,6 @@ pub async fn request_unattended(rotator: &Rotator, epoch: u64, requested_by: &st
     }
     rotator
         .blocks
-        .reader()
         .budget()
         .ensure_unspent(keyring.keys.newest().name)?;
     check_can_start(rotator, &keyring, false).await?;
@@ -160,7 +159,7 @@ async fn check_can_start(
     keyring: &Keyring,
     discard_damaged: bool,
 ) -> Result<()> {
-    rotator.blocks.reader().budget().ensure_below_ceiling()?;
+    rotator.blocks.budget().ensure_below_ceiling()?;
     let host = rotator.blocks.link().ensure_keys_may_change().await?;
     let needed = host.sweep_needs_bytes;
     if let Some(free) = host

@@ -27,7 +27,7 @@ pub async fn have_swept(rotator: &Arc<Rotator>) -> Result<()> {
         let host = rotator.blocks.link().ensure_current_owner().await?;
         if host.key != rotator.keyring.get().keys.newest().name {
             // The host has gone back to before the rotation began. The next attempt begins again.
-            drop(rotator.blocks.writer().hold_writes().await);
+            drop(rotator.blocks.hold_writes().await);
             return Err(JobError::refused(
                 Code::Busy,
                 "the host has lost the token, and gets it again",

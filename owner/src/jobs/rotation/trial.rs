@@ -41,7 +41,6 @@ pub async fn passes(rotator: &Arc<Rotator>, token: TokenDigest, wary: bool) -> R
     let wary = wary
         || rotator
             .blocks
-            .reader()
             .budget()
             .failures(keyring.keys.current().name)
             > 0;
@@ -95,7 +94,6 @@ async fn try_block(
     for updated in updates {
         if !rotator
             .blocks
-            .reader()
             .is_sound_update(&record.block, &updated)
             .await?
         {
@@ -107,7 +105,7 @@ async fn try_block(
 
 /// Under a key that opens nothing more, the update is all there is to go by.
 async fn flaw_in_original(rotator: &Rotator, record: &BlockRecord) -> Result<Option<Outcome>> {
-    let budget = rotator.blocks.reader().budget();
+    let budget = rotator.blocks.budget();
     if budget.is_exhausted(rotator.keyring.get().keys.current().name) {
         return Ok(None);
     }

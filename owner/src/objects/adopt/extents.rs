@@ -76,8 +76,8 @@ impl<'a> Extents<'a> {
     }
 
     async fn read_index(&mut self, index: BlockRef) -> Result<()> {
-        let reader = self.blocks.reader();
-        match reader
+        match self
+            .blocks
             .read_unlisted(index.name, self.allowance)
             .await?
             .sound()

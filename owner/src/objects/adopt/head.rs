@@ -54,7 +54,7 @@ pub async fn open_head(
     state: BlockState,
     allowance: Allowance,
 ) -> Result<Reading<(FoundHead, Vec<Entry>)>> {
-    let reading = objects.blocks.reader().read_unlisted(state.name, allowance);
+    let reading = objects.blocks.read_unlisted(state.name, allowance);
     let opened = match reading.await?.sound() {
         Ok(opened) => opened,
         Err(fault) => return Ok(fault.into()),
