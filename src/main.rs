@@ -5,6 +5,7 @@ mod backup;
 mod client;
 mod commands;
 mod files;
+mod kit_output;
 mod outcome;
 mod secrets;
 mod terminal;

@@ -107,7 +107,12 @@ pub fn normalized(text: &SecretText) -> Result<Passphrase> {
 
 pub fn read_kit(path: &Path) -> Result<Kit> {
     forbid_core_dumps()?;
-    Ok(Kit::read(path)?)
+    let is_stdin = path == Path::new("-");
+    Ok(Kit::read(if is_stdin {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    })?)
 }
 
 pub fn api_token() -> Result<SecretText> {

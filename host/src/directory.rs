@@ -6,7 +6,7 @@ use keyroll_proto::{host_api::Genesis, ids::StoreId, tls::HostIdentity};
 use keyroll_runtime::{
     durable::{self, at},
     lock::{DirLock, LockError},
-    text,
+    ownership, text,
 };
 use zeroize::Zeroizing;
 
@@ -37,6 +37,7 @@ pub fn create(dir: &Path, identity: &HostIdentity, genesis: &Genesis) -> Result<
 
 /// Writes or replaces the identity in `dir`. A running host takes it up at a SIGHUP.
 pub fn enroll(dir: &Path, identity: &HostIdentity, store: StoreId) -> Result<(), Error> {
+    ownership::require_own(dir)?;
     require_no_other_store(dir, store)?;
     durable::create_dir(dir)?;
     let text = identity_text(identity, store);
@@ -155,6 +156,7 @@ pub fn fill_empty<T>(dir: &Path, fill: impl FnOnce() -> Result<T, Error>) -> Res
     require_empty()?;
     let _lock = lock(dir)?;
     require_empty()?;
+    ownership::make_private(dir)?;
     fill().inspect_err(|_| {
         if let Err(error) = clear(dir, existed) {
             tracing::warn!(?dir, %error, "cannot remove what was written so far");

@@ -9,6 +9,7 @@ pub mod http;
 pub mod lock;
 pub mod metrics;
 pub mod net;
+pub mod ownership;
 pub mod panics;
 mod printable;
 pub mod process;

@@ -24,7 +24,9 @@ pub enum LockError {
 pub struct DirLock(File);
 
 impl DirLock {
+    /// For a process that writes, which must run as the user whom the store belongs to.
     pub fn acquire(dir: &Path) -> Result<Self, LockError> {
+        crate::ownership::require_own(dir)?;
         Self::with(dir, File::try_lock)
     }
 

@@ -68,7 +68,7 @@ pub struct Init {
     /// Where the owner will find the host, such as host.example:7701, or several with commas
     #[arg(long, value_name = "URL", env = "KEYROLL_HOST_URL", value_parser = parse_bases)]
     pub host_url: String,
-    /// Where to write the recovery kit, a master key to keep offline
+    /// Where to write the recovery kit, a master key to keep offline: a new file, a pipe, or - for standard output
     #[arg(long, value_name = "FILE")]
     pub recovery_kit: PathBuf,
     /// one-way, or compact: smaller blocks, but a stolen token undoes a rotation, and a later key opens old backups
@@ -150,7 +150,7 @@ pub enum BlocksIn {
 pub struct HostEnroll {
     #[command(flatten)]
     pub host: HostDir,
-    /// The store's recovery kit
+    /// The store's recovery kit, or - for standard input
     #[arg(long, value_name = "FILE")]
     pub recovery_kit: PathBuf,
 }
@@ -277,7 +277,7 @@ pub struct Recover {
     /// The running host, or several with commas
     #[arg(long, value_name = "URL", env = "KEYROLL_HOST_URL", value_parser = parse_bases)]
     pub host_url: String,
-    /// The store's recovery kit
+    /// The store's recovery kit, or - for standard input
     #[arg(long, value_name = "FILE")]
     pub recovery_kit: PathBuf,
     /// Go on until this many heads have passed their checksums and failed to open [default: 8]

@@ -8,12 +8,13 @@ use std::{
 use anyhow::{Result, bail, ensure};
 use keyroll_crypto::SchemeKind;
 use keyroll_owner::{NewStore, Passphrase};
-use keyroll_runtime::{durable, process::stop_signal, url::is_loopback};
+use keyroll_runtime::{durable, ownership, process::stop_signal, url::is_loopback};
 use serde_json::json;
 
 use crate::{
     args::Init,
-    files::places::{check_new_kit, resolve},
+    files::places::resolve,
+    kit_output::KitOutput,
     outcome::Outcome,
     secrets,
     terminal::output::{self, Format, shell_word},
@@ -26,6 +27,12 @@ const COMPACT_WARNING: &str = "with the compact scheme, whoever holds an update 
 
 pub fn run(args: Init, format: Format) -> Result<Outcome> {
     check_places(&args)?;
+    let kit = KitOutput::open(
+        &args.recovery_kit,
+        &[&args.owner.dir, &args.host_dir],
+        format,
+    )?;
+    let (kit_is_file, kit_is_stdout) = (kit.file().is_some(), kit.is_stdout());
     secrets::forbid_core_dumps()?;
     let store = NewStore::generate(args.scheme, &args.names.api_names)?;
     if args.scheme == SchemeKind::Compact {
@@ -36,7 +43,7 @@ pub fn run(args: Init, format: Format) -> Result<Outcome> {
     // From here a signal is caught and has no effect: the writes take a moment, and end whole.
     let _caught = stop_signal()?;
     let mut made = Made::default();
-    if let Err(error) = write(&args, &store, &passphrase, &mut made) {
+    if let Err(error) = write(&args, kit, &store, &passphrase, &mut made) {
         made.undo();
         return Err(error);
     }
@@ -49,7 +56,11 @@ pub fn run(args: Init, format: Format) -> Result<Outcome> {
         "host_url": args.host_url,
         "recovery_kit": args.recovery_kit.to_string_lossy(),
     });
-    format.report(&report, || next_steps(&args))?;
+    let steps = next_steps(&args, kit_is_file);
+    match kit_is_stdout {
+        true => steps.iter().for_each(output::note),
+        false => format.report(&report, || steps)?,
+    }
     Ok(Outcome::Done)
 }
 
@@ -61,8 +72,7 @@ fn check_places(args: &Init) -> Result<()> {
          must never see the owner's keys"
     );
     check_vacant(&args.owner.dir)?;
-    check_vacant(&args.host_dir)?;
-    check_new_kit(&args.recovery_kit, &[&args.owner.dir, &args.host_dir])
+    check_vacant(&args.host_dir)
 }
 
 fn check_vacant(dir: &Path) -> Result<()> {
@@ -72,7 +82,7 @@ fn check_vacant(dir: &Path) -> Result<()> {
             dir.display()
         );
     }
-    Ok(())
+    Ok(ownership::require_own(dir)?)
 }
 
 fn contents(dir: &Path) -> io::Result<Vec<PathBuf>> {
@@ -87,16 +97,22 @@ fn contents(dir: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// The kit comes first, so that not even a power cut leaves a store without one.
-fn write(args: &Init, store: &NewStore, passphrase: &Passphrase, made: &mut Made) -> Result<()> {
-    let kit = resolve(&args.recovery_kit)?;
+fn write(
+    args: &Init,
+    kit: KitOutput,
+    store: &NewStore,
+    passphrase: &Passphrase,
+    made: &mut Made,
+) -> Result<()> {
+    let kit_file = kit.file().map(Path::to_owned);
     for dir in [&args.owner.dir, &args.host_dir] {
         made.create_dir(dir)?;
     }
-    if let Some(parent) = kit.parent() {
+    if let Some(parent) = kit_file.as_deref().and_then(Path::parent) {
         made.create_dir(parent)?;
     }
-    durable::create_new(&kit, store.kit_text().expose().as_bytes())?;
-    made.contents.push(kit);
+    kit.write(&store.kit_text())?;
+    made.contents.extend(kit_file);
 
     keyroll_host::create(&args.host_dir, store.host_identity(), store.genesis())?;
     made.contents.extend(contents(&args.host_dir)?);
@@ -133,7 +149,7 @@ impl Made {
     }
 }
 
-fn next_steps(args: &Init) -> Vec<String> {
+fn next_steps(args: &Init, kit_is_file: bool) -> Vec<String> {
     let (owner, host) = (shell_word(&args.owner.dir), shell_word(&args.host_dir));
     let absolute = resolve(&args.owner.dir).map_or(owner.clone(), |dir| shell_word(&dir));
     let first_url = args.host_url.split(',').next().unwrap_or_default();
@@ -165,10 +181,10 @@ fn next_steps(args: &Init) -> Vec<String> {
     vec![
         format!("Made a store with the {} scheme.", args.scheme),
         String::new(),
-        format!(
-            "Move the recovery kit {} offline now. It is a master key:",
-            shell_word(&args.recovery_kit)
-        ),
+        match kit_is_file {
+            true => format!("Move the recovery kit {} offline now. It is a master key:", shell_word(&args.recovery_kit)),
+            false => "Once the host runs, test the kit that you kept with `keyroll kit check`. It is a master key:".into(),
+        },
         "with the host it opens everything, and it is the only way back from a lost".into(),
         "owner or passphrase.".into(),
         String::new(),

@@ -2,13 +2,12 @@
 
 use anyhow::{Context, Result};
 use keyroll_proto::owner_api::RotationRequest;
-use keyroll_runtime::durable;
 
 use super::rotate;
 use crate::{
     args::{KitCheck, KitReplace},
     client::Client,
-    files::places::check_new_kit,
+    kit_output::KitOutput,
     outcome::{Outcome, usage},
     secrets,
     terminal::{
@@ -49,15 +48,15 @@ pub async fn check(args: KitCheck, format: Format) -> Result<Outcome> {
 pub async fn replace(args: KitReplace, format: Format) -> Result<Outcome> {
     secrets::forbid_core_dumps()?;
     let client = Client::local(&args.owner.dir)?;
-    check_new_kit(&args.new_file, &[&args.owner.dir])?;
+    let place = KitOutput::open(&args.new_file, &[&args.owner.dir], format)?;
+    let (is_file, is_stdout) = (place.file().is_some(), place.is_stdout());
     let file = shell_word(&args.new_file);
 
     // The kit is on the disk before anything depends on it.
     let kit = client.draft_kit().await?.kit;
-    durable::create_new(&args.new_file, kit.expose().as_bytes())?;
-    output::note(format_args!(
-        "Wrote {file}. Keep the old kit too until the rotation has ended."
-    ));
+    place.write(&kit)?;
+    let file = if is_file { file } else { "NEW-KIT".into() };
+    output::note("Wrote the new kit. Keep the old kit too until the rotation has ended.");
 
     let request = RotationRequest {
         new_kit: Some(kit),
@@ -70,11 +69,19 @@ pub async fn replace(args: KitReplace, format: Format) -> Result<Outcome> {
     let report = rotation.await.with_context(|| {
         format!("keep both kits until `keyroll kit check {file}` passes with no rotation under way")
     })?;
-    output::note(format_args!("The old kit is revoked. Move {file} offline."));
+    output::note(match is_file {
+        true => format!("The old kit is revoked. Move {file} offline."),
+        false => "The old kit is revoked. Test the one that you kept with `keyroll kit check` now, and replace it again if that fails.".into(),
+    });
     output::note("Backups of the host from before now still need the old kit.");
     output::note(
         "With any such backup it also opens the S3 keys and the API's TLS key, which have not \
          changed. If it was stolen, run `keyroll rotate --compromised` too.",
     );
-    rotate::report(&report, format)
+    match is_stdout {
+        true => Ok(Outcome::partial_if(
+            client.status().await?.damaged_objects > 0,
+        )),
+        false => rotate::report(&report, format),
+    }
 }

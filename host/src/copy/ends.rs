@@ -182,6 +182,7 @@ impl Target {
             }
             directory::require_only(dir, IDENTITY_FILE)?;
             directory::require_no_other_store(dir, source.state.spec.id)?;
+            keyroll_runtime::ownership::make_private(dir)?;
             // With no temporary file, which a crash would leave in an unmarked directory.
             let marker = dir.join(COPY_MARKER);
             File::create(&marker).map_err(at("create", &marker))?;

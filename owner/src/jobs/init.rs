@@ -9,7 +9,7 @@ use keyroll_proto::{
     secret::SecretText,
     tls::{ApiCertificate, HostIdentity},
 };
-use keyroll_runtime::{durable, lock::DirLock};
+use keyroll_runtime::{durable, lock::DirLock, ownership};
 
 use super::error::Result;
 use crate::{
@@ -80,6 +80,7 @@ impl NewStore {
         if !directory::entries(dir)?.is_empty() {
             return Err(DirectoryError::NotEmpty(dir.into()).into());
         }
+        ownership::make_private(dir)?;
         write_files(dir, &host_url, &self.keyring, passphrase)
             .map(|_| AuditLog::record_offline(dir, Event::StoreCreated))
             .inspect_err(|_| drop(directory::clear(dir)))

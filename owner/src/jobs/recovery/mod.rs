@@ -11,7 +11,7 @@ use keyroll_proto::{
     problem::Code,
     tls::{ApiCertificate, Identity},
 };
-use keyroll_runtime::{crash, durable, lock::DirLock};
+use keyroll_runtime::{crash, durable, lock::DirLock, ownership};
 use serde::Serialize;
 
 use self::kit::{connect, fetch_keys};
@@ -265,6 +265,7 @@ fn claim(dir: &Path) -> Result<DirLock> {
     durable::create_dir(dir)?;
     let lock = DirLock::acquire(dir)?;
     require_vacant(dir)?;
+    ownership::make_private(dir)?;
     // With no temporary file, which a crash would leave in a directory that has no marker yet.
     let marker = dir.join(RECOVERY_MARKER);
     std::fs::File::create(&marker).map_err(durable::at("create", &marker))?;
