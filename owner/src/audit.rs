@@ -66,6 +66,10 @@ pub enum Event {
         all: bool,
     },
     ReconciliationRequested,
+    Restored {
+        objects: u64,
+        bytes: u64,
+    },
     Repaired {
         objects: u64,
         bytes: u64,

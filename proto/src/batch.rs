@@ -30,6 +30,7 @@ use crate::{
     owner_api::ObjectInfo,
     problem::{Code, Problem},
     repair::RepairHead,
+    restore::RestoreHead,
 };
 
 pub const PUT: &str = "/v1/batches/put";
@@ -168,6 +169,11 @@ pub fn decode_put(body: Bytes) -> Result<Vec<(PutHead, Bytes)>, BatchError> {
 /// The same for the objects of a repair.
 pub fn decode_repair(body: Bytes) -> Result<Vec<(RepairHead, Bytes)>, BatchError> {
     decode_frames(body, |head: &RepairHead| &head.name)
+}
+
+/// The objects of a batch of [`crate::restore`], whose names are distinct.
+pub fn decode_restore(body: Bytes) -> Result<Vec<(RestoreHead, Bytes)>, BatchError> {
+    decode_frames(body, |head: &RestoreHead| &head.name)
 }
 
 fn decode_frames<H: DeserializeOwned>(

@@ -15,6 +15,7 @@ pub mod limits;
 pub mod owner_api;
 pub mod problem;
 pub mod repair;
+pub mod restore;
 pub mod s3_keys;
 pub mod secret;
 pub mod tls;

@@ -343,7 +343,7 @@ pub struct CredentialRequest {
     pub expires_in_seconds: Option<u64>,
     /// Holds a `read` or `write` token to names that start with this.
     #[serde(default)]
-    #[schemars(length(max = MAX_NAME_LEN))]
+    #[schemars(length(min = 1, max = MAX_NAME_LEN))]
     pub prefix: Option<String>,
 }
 

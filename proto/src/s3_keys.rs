@@ -28,7 +28,7 @@ pub struct S3KeyRequest {
     pub expires_in_seconds: Option<u64>,
     /// Holds the key to names that start with this. A name is `BUCKET/KEY`.
     #[serde(default)]
-    #[schemars(length(max = MAX_NAME_LEN))]
+    #[schemars(length(min = 1, max = MAX_NAME_LEN))]
     pub prefix: Option<String>,
 }
 

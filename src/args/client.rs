@@ -198,6 +198,23 @@ pub struct Repair {
 }
 
 #[derive(Args)]
+pub struct Restore {
+    #[command(flatten)]
+    pub backup: FromBackup,
+    /// Take only the objects whose names start with this
+    #[arg(long, value_parser = super::prefix::parse_prefix)]
+    pub prefix: Option<String>,
+    /// Also replace the objects that the store has under the same names
+    #[arg(long)]
+    pub overwrite: bool,
+    /// List what would be stored, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub transfer: Transfer,
+}
+
+#[derive(Args)]
 pub struct TokenCreate {
     /// read, write or admin; each can do all that the ones before it can
     #[arg(long)]
@@ -206,7 +223,7 @@ pub struct TokenCreate {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub expires_in: Option<Duration>,
     /// Hold a read or write token to the names that start with this
-    #[arg(long)]
+    #[arg(long, value_parser = super::prefix::parse_prefix)]
     pub prefix: Option<String>,
     #[command(flatten)]
     pub connection: Connection,

@@ -2,6 +2,7 @@
 
 mod client;
 mod local;
+mod prefix;
 mod s3;
 
 use std::{env, ffi::OsString};
@@ -167,6 +168,15 @@ It takes only the very versions that are damaged, and touches no sound or newer 
 Example:
   keyroll repair --from /mnt/backup/host-monday --recovery-kit kit.txt")]
     Repair(Repair),
+    /// Bring objects from a backup into the running store, with their type, encoding, metadata and tags
+    #[command(after_help = "\
+It stores what the store lacks, and replaces nothing without --overwrite. Each object keeps its S3
+ETag, checksum and parts, and is dated now. The backup may be of any epoch, or of another store.
+
+Examples:
+  keyroll restore --from /mnt/backup/host-monday --recovery-kit kit.txt --dry-run
+  keyroll restore --from /mnt/backup/host-monday --recovery-kit kit.txt --prefix photos/ --overwrite")]
+    Restore(Restore),
     /// Show what the host can see
     #[command(after_help = "\
 Example:

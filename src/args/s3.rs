@@ -60,7 +60,7 @@ pub struct S3KeyCreate {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub expires_in: Option<Duration>,
     /// Hold the key to the names that start with this, such as BUCKET/ or BUCKET/FOLDER/
-    #[arg(long)]
+    #[arg(long, value_parser = super::prefix::parse_prefix)]
     pub prefix: Option<String>,
     #[command(flatten)]
     pub connection: Connection,

@@ -7,6 +7,7 @@ mod download;
 mod error;
 mod objects;
 mod repair;
+mod restore;
 mod s3_keys;
 pub mod source;
 mod upload;
@@ -34,6 +35,7 @@ pub use self::{
     download::Download,
     error::Error,
     repair::SmallRepair,
+    restore::SmallRestore,
     upload::Content,
 };
 

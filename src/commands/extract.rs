@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use keyroll_host::Place;
-use keyroll_owner::{Backup, BackupError, Unclaimed};
+use keyroll_owner::{Backup, BackupError};
 use keyroll_proto::limits::FAILURE_CEILING;
 use serde::Serialize;
 
@@ -72,10 +72,8 @@ pub async fn run(args: Extract, format: Format) -> Result<Outcome> {
     } = backup::unlock(args.backup).await?;
     let epoch = backup.epoch();
     let backup = backup::read(backup, allowed_failures).await?;
-    let has_changed = backup.has_changed().await?;
     let unclaimed = backup.unclaimed();
-    warn_of_gaps(unclaimed, has_changed);
-    let incomplete = is_in_doubt || has_changed || unclaimed.heads + unclaimed.data_blocks > 0;
+    let incomplete = warn_of_gaps(&backup).await? || is_in_doubt;
 
     let (mut objects, mut in_the_way) = (Vec::new(), Vec::new());
     backup.each_object(&prefix, |object| match &source_in_target {
@@ -155,7 +153,9 @@ fn source_within(source: &Path, target: &Path) -> Result<Option<PathBuf>> {
     Ok(source.strip_prefix(resolved).ok().map(Path::to_owned))
 }
 
-fn warn_of_gaps(unclaimed: Unclaimed, has_changed: bool) {
+/// Returns whether the backup may have objects that were not found, and says why.
+pub async fn warn_of_gaps(backup: &Backup) -> Result<bool> {
+    let (unclaimed, has_changed) = (backup.unclaimed(), backup.has_changed().await?);
     if unclaimed.heads > 0 {
         output::warn(format_args!(
             "{} in the backup did not open. Heads hold the names, so some objects are missing and \
@@ -176,6 +176,7 @@ fn warn_of_gaps(unclaimed: Unclaimed, has_changed: bool) {
              and run this again",
         );
     }
+    Ok(has_changed || unclaimed.heads + unclaimed.data_blocks > 0)
 }
 
 async fn pour(backup: &Backup, listing: &Listing, name: &str) -> Result<()> {

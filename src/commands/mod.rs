@@ -15,6 +15,7 @@ mod passphrase;
 mod put;
 mod recover;
 mod repair;
+mod restore;
 mod rm;
 mod rotate;
 mod s3_key;
@@ -70,6 +71,7 @@ pub async fn run(cli: Cli) -> Result<Outcome> {
         Command::Recover(args) => recover::run(args, format).await,
         Command::Extract(args) => extract::run(args, format).await,
         Command::Repair(args) => repair::run(args, format).await,
+        Command::Restore(args) => restore::run(args, format).await,
         Command::Inspect(args) => host::inspect(args, format).await,
         Command::Health(args) => health::run(args, format).await,
         Command::Completions(args) => manual::completions(args),

@@ -281,7 +281,7 @@ fn summary(report: &Report, had_no_damage: bool) -> Vec<String> {
     if !report.only_in_backup.is_empty() {
         lines.push(format!(
             "The store lacks {} of the backup, deleted since or lost with a head. `--json` lists \
-             all. Bring back those that you want with `keyroll extract` and `keyroll put`.",
+             all. Bring back those that you want with `keyroll restore`.",
             count(report.only_in_backup.len() as u64, "object")
         ));
     }

@@ -9,6 +9,7 @@ pub mod init;
 mod janitor;
 pub mod recovery;
 pub mod repair;
+pub mod restore;
 pub mod rotation;
 mod sample;
 pub mod schedule;

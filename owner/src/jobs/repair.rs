@@ -16,12 +16,12 @@ pub use crate::blocks::Holder;
 use crate::{
     failure::Failure,
     objects::{Condition, Object, ObjectError, Objects, Outcome, Renewal, Staged},
-    records::{self, PartSummary},
+    records::{self, Digests, PartSummary},
 };
 
 type Result<T, E = ObjectError> = std::result::Result<T, E>;
 
-fn refused(code: Code, detail: &str) -> ObjectError {
+pub(super) fn refused(code: Code, detail: &str) -> ObjectError {
     Problem::new(code, detail).into()
 }
 
@@ -79,10 +79,10 @@ pub async fn repair<E: From<ObjectError>>(
     let condition = still_damaged(objects, etag, allowed);
     let object = target(objects, &name, &condition)?;
     let parts = match own_parts(objects, &object).await? {
-        own if own.is_empty() => checked_parts(&object, parts)?,
+        own if own.is_empty() => checked_parts(object.size, &object.digests, parts)?,
         own => own,
     };
-    let mut check = ContentCheck::new(&object, &parts);
+    let mut check = ContentCheck::new(object.size, &object.digests, &parts);
     let checked = source.map(|chunk| {
         let chunk = chunk?;
         check.update(&chunk)?;
@@ -106,7 +106,7 @@ pub async fn repair_all(
             let detail = "the object was uploaded in parts: send it on its own";
             return Err(refused(Code::BadRequest, detail));
         }
-        let mut check = ContentCheck::new(&object, &[]);
+        let mut check = ContentCheck::new(object.size, &object.digests, &[]);
         check.update(&content)?;
         check.finish()?;
         Ok(Renewal {
@@ -128,11 +128,15 @@ async fn own_parts(objects: &Objects, object: &Object) -> Result<Vec<PartSummary
     }
 }
 
-fn checked_parts(object: &Object, parts: Vec<Part>) -> Result<Vec<PartSummary>> {
+pub(super) fn checked_parts(
+    size: u64,
+    digests: &Digests,
+    parts: Vec<Part>,
+) -> Result<Vec<PartSummary>> {
     let total = (parts.iter()).try_fold(0u64, |sum, part| sum.checked_add(part.size));
     let fits = parts.is_empty()
-        || (parts.len() == object.digests.parts as usize
-            && total == Some(object.size)
+        || (parts.len() == digests.parts as usize
+            && total == Some(size)
             && parts.is_sorted_by(|a, b| a.number < b.number));
     let summary = |part: Part| {
         let checksum = hex::decode(part.checksum).ok();
@@ -140,7 +144,7 @@ fn checked_parts(object: &Object, parts: Vec<Part>) -> Result<Vec<PartSummary>> 
             number: part.number,
             size: part.size,
             checksum: checksum.filter(|checksum| {
-                PartSummary::has_room_for_checksums(checksum.len(), object.digests.parts as usize)
+                PartSummary::has_room_for_checksums(checksum.len(), digests.parts as usize)
             })?,
         })
     };
@@ -150,7 +154,7 @@ fn checked_parts(object: &Object, parts: Vec<Part>) -> Result<Vec<PartSummary>> 
 }
 
 /// Holds new bytes against what the catalog knows of the old: their length, and any MD5.
-struct ContentCheck {
+pub(super) struct ContentCheck {
     left: u64,
     md5: Option<Md5Check>,
 }
@@ -164,9 +168,9 @@ struct Md5Check {
 }
 
 impl ContentCheck {
-    fn new(object: &Object, parts: &[PartSummary]) -> Self {
+    pub(super) fn new(size: u64, digests: &Digests, parts: &[PartSummary]) -> Self {
         // An MD5 of the parts' MD5s cannot be checked without their sizes.
-        let has_sizes = parts.len() == object.digests.parts as usize;
+        let has_sizes = parts.len() == digests.parts as usize;
         let check = |expected| Md5Check {
             expected,
             parts_left: parts.iter().map(|part| part.size).collect(),
@@ -174,12 +178,12 @@ impl ContentCheck {
             whole: Md5::new(),
         };
         Self {
-            left: object.size,
-            md5: object.digests.md5.filter(|_| has_sizes).map(check),
+            left: size,
+            md5: digests.md5.filter(|_| has_sizes).map(check),
         }
     }
 
-    fn update(&mut self, bytes: &[u8]) -> Result<()> {
+    pub(super) fn update(&mut self, bytes: &[u8]) -> Result<()> {
         let left = self.left.checked_sub(bytes.len() as u64);
         self.left = left.ok_or_else(|| mismatch("there are too many"))?;
         if let Some(md5) = &mut self.md5 {
@@ -188,7 +192,7 @@ impl ContentCheck {
         Ok(())
     }
 
-    fn finish(self) -> Result<()> {
+    pub(super) fn finish(self) -> Result<()> {
         if self.left > 0 {
             return Err(mismatch("there are too few"));
         }

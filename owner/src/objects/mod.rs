@@ -170,13 +170,23 @@ impl Objects {
     }
 
     pub async fn publish(&self, put: Put) -> Result<Outcome> {
-        self.apply(put_request(put)?).await
+        self.publish_in_parts(put, Vec::new()).await
+    }
+
+    /// The same for bytes that were once uploaded as these parts, to which the digests refer.
+    pub async fn publish_in_parts(&self, put: Put, parts: Vec<PartSummary>) -> Result<Outcome> {
+        self.apply(put_request(put, parts)?).await
     }
 
     /// Publishes small objects together, so that they share packs. Each has a result of its own.
     pub async fn publish_all(&self, puts: Vec<Put>) -> Vec<Result<Outcome>> {
-        self.apply_all(puts.into_iter().map(put_request).collect())
-            .await
+        self.publish_valid(puts.into_iter().map(Ok).collect()).await
+    }
+
+    /// [`Self::publish_all`], where an error stays as that one's result.
+    pub async fn publish_valid(&self, puts: Vec<Result<Put>>) -> Vec<Result<Outcome>> {
+        let requests = puts.into_iter().map(|put| put_request(put?, Vec::new()));
+        self.apply_all(requests.collect()).await
     }
 
     /// Makes an object of the parts that `choose` picks from those of an upload, and ends the upload.
@@ -369,16 +379,18 @@ fn request(name: &str, condition: Condition, action: Action) -> Result<Arc<Reque
     }))
 }
 
-fn put_request(mut put: Put) -> Result<Arc<Request>> {
+fn put_request(mut put: Put, parts: Vec<PartSummary>) -> Result<Arc<Request>> {
     // S3 tools compare files by their MD5, and that of a small object costs little.
-    if let (None, Content::Inline(bytes)) = (put.digests.md5, put.staged.content()) {
+    if let (None, Content::Inline(bytes)) = (put.digests.md5, put.staged.content())
+        && parts.is_empty()
+    {
         put.digests.md5 = Some(Md5::digest(bytes).into());
     }
     let action = Action::Put {
         staged: put.staged,
         attributes: limits::checked(put.attributes)?,
         digests: put.digests,
-        parts: Vec::new(),
+        parts,
         completion: None,
     };
     request(&put.name, put.condition, action)

@@ -15,6 +15,7 @@ mod openapi;
 mod query;
 pub mod range;
 mod repairs;
+mod restores;
 mod routes;
 mod s3_keys;
 mod status;

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use super::{
     Api, admin, batches, clock, metrics, objects,
     openapi::{Access, Operation, Schemas},
-    repairs, s3_keys, status, tokens, verifications,
+    repairs, restores, s3_keys, status, tokens, verifications,
 };
 
 const READ: Access = Access::ApiToken(Role::Read);
@@ -36,6 +36,7 @@ pub fn all(schemas: &mut Schemas) -> Vec<Operation> {
     all.extend(mending(schemas));
     all.extend(secrets(schemas));
     all.extend(s3_keys::operations(schemas));
+    all.extend(restores::operations(schemas));
     all.extend(clock::operations(schemas));
     all.extend(about(schemas));
     all.extend(monitoring());
@@ -50,7 +51,7 @@ fn number() -> Value {
     json!({ "type": "integer", "minimum": 0, "maximum": u64::MAX })
 }
 
-fn frames(head: Value) -> Value {
+pub(super) fn frames(head: Value) -> Value {
     json!({ "type": "string", "format": "binary", "x-frame-head-schema": head })
 }
 

@@ -8,7 +8,7 @@ use axum::{
     response::IntoResponse,
 };
 use keyroll_proto::{
-    limits::{MAX_NAME_LEN, MAX_PAGE_BYTES, MAX_S3_KEYS},
+    limits::{MAX_PAGE_BYTES, MAX_S3_KEYS},
     owner_api::{BUNDLE_HEADER, Role},
     problem::Code,
     s3_keys::{NewS3Key, S3_KEYS, S3KeyInfo, S3KeyRequest},
@@ -16,10 +16,10 @@ use keyroll_proto::{
 
 use super::{
     auth::Caller,
-    error::{Refusal, Result, bad_request},
+    error::{Refusal, Result},
     json,
     openapi::{Access, Operation, Schemas},
-    tokens::bundle_header,
+    tokens::{bundle_header, check_prefix},
 };
 use crate::{
     audit::Event,
@@ -54,15 +54,7 @@ pub fn operations(schemas: &mut Schemas) -> [Operation; 3] {
 async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let jobs = caller.jobs(Role::Admin)?;
     let request: S3KeyRequest = json(body).await?;
-    if request
-        .prefix
-        .as_ref()
-        .is_some_and(|prefix| prefix.len() > MAX_NAME_LEN)
-    {
-        return Err(bad_request(format!(
-            "a prefix may have at most {MAX_NAME_LEN} bytes"
-        )));
-    }
+    check_prefix(request.prefix.as_deref())?;
     let key = S3Key::issue(request.into());
     let (secret_access_key, info, issuer) = (key.secret(), key.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {

@@ -23,19 +23,12 @@ use crate::{
 pub async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let jobs = caller.jobs(Role::Admin)?;
     let request: CredentialRequest = json(body).await?;
-    match &request.prefix {
-        Some(_) if request.role == Role::Admin => {
-            return Err(bad_request(
-                "an admin can issue any token, so only a read or write token can have a prefix",
-            ));
-        }
-        Some(prefix) if prefix.len() > MAX_NAME_LEN => {
-            return Err(bad_request(format!(
-                "a prefix may have at most {MAX_NAME_LEN} bytes"
-            )));
-        }
-        _ => {}
+    if request.prefix.is_some() && request.role == Role::Admin {
+        return Err(bad_request(
+            "an admin can issue any token, so only a read or write token can have a prefix",
+        ));
     }
+    check_prefix(request.prefix.as_deref())?;
     let (record, token) = ApiToken::issue(request);
     let (info, issuer) = (record.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {
@@ -107,5 +100,17 @@ pub(super) async fn bundle_header(jobs: &Jobs) -> [(&'static str, &'static str);
     match jobs.bundle_credentials().await {
         true => [(BUNDLE_HEADER, "current")],
         false => [(BUNDLE_HEADER, BUNDLE_PENDING)],
+    }
+}
+
+pub(super) fn check_prefix(prefix: Option<&str>) -> Result<()> {
+    match prefix.map(str::len) {
+        Some(0) => Err(bad_request(
+            "an empty prefix would reach the whole store: if that is meant, leave it out",
+        )),
+        Some(len) if len > MAX_NAME_LEN => Err(bad_request(format!(
+            "a prefix may have at most {MAX_NAME_LEN} bytes"
+        ))),
+        _ => Ok(()),
     }
 }

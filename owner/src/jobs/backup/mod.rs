@@ -12,6 +12,7 @@ use keyroll_proto::{
     ids::{BlockId, StoreId},
     owner_api::ObjectInfo,
     repair::Part,
+    restore::RestoreHead,
     tls::ApiCertificate,
 };
 
@@ -213,6 +214,16 @@ impl Backup {
         };
         let parts = self.jobs.objects.open(name)?.parts().await?;
         Ok(parts.into_iter().map(part).collect())
+    }
+
+    /// All that describes an object, for an owner to store it with.
+    pub async fn describe(&self, name: &str) -> Result<RestoreHead> {
+        let object = self.jobs.objects.open(name)?.object().clone();
+        let parts = match object.digests.parts {
+            0 => Vec::new(),
+            _ => self.parts(name).await?,
+        };
+        Ok(super::restore::describe(object, parts))
     }
 
     /// An object's bytes. None comes before its block is authenticated.
