@@ -8,6 +8,7 @@ mod host;
 mod process;
 mod proxy;
 pub mod s3;
+mod s3_answer;
 mod store;
 pub mod trace;
 mod wire;
