@@ -222,6 +222,14 @@ fn a_write_that_was_dropped_is_found_out(scheme: Scheme) {
     store.put_samples();
     store.proxy().behave(|call| match call.path() {
         host_api::BLOCKS => Reply::Whole(200, Vec::new()),
+        // An honest host would say here that it lacks the block.
+        host_api::SETTLE => {
+            let decoded = keyroll_proto::codec::decode_prefix("request", &call.body);
+            let (_, stored): (host_api::Settle, _) = decoded.unwrap();
+            let mut unchecked = call.clone();
+            unchecked.body.truncate(call.body.len() - stored.len());
+            unchecked.forward()
+        }
         _ => call.forward(),
     });
     store.put("dropped", 100);

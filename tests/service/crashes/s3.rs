@@ -91,8 +91,10 @@ fn the_owner_dies_in_opening_an_upload() {
         is_over: is_collected,
         check: |_, s3, answer: Answer| {
             let mut uploads = s3.uploads(BUCKET);
-            // The one crash point comes after the commit.
-            let (_, id) = uploads.pop().unwrap();
+            // The claim of the term comes before the commit.
+            let Some((_, id)) = uploads.pop() else {
+                return assert!(!answer.is_ok());
+            };
             assert!(uploads.is_empty() && (!answer.is_ok() || answer.element("UploadId") == id));
             s3.abort(NAME, &id).ok();
         },
