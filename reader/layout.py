@@ -85,7 +85,7 @@ class HostState(NamedTuple):
 
 
 def read_host_state(data: bytes) -> HostState:
-    version, f = envelope(data, b"KRHS", "the file state", 2)
+    version, f = envelope(data, b"KRHS", "the file state", 3)
     f.take(16), f.suite(), f.take(32)  # the store's id, the suite and the seed
     epoch = f.number()
     f.take(16), f.take(32), f.take(32)  # the key's id and two pins
@@ -95,6 +95,8 @@ def read_host_state(data: bytes) -> HostState:
         if f.flag():
             f.take(32)  # the token's digest
     state = HostState(epoch, rotating, f.blob())
+    if version >= 3 and f.flag():
+        f.take(16)  # the term
     f.end()
     return state
 
@@ -123,7 +125,7 @@ def read_directory(root: Path, state: HostState) -> Layout:
 
 
 def read_bucket(root: Path, state: bytes) -> Layout:
-    _, f = envelope(state, b"KRSS", "the file state", 2)
+    _, f = envelope(state, b"KRSS", "the file state", 3)
     f.take(16), f.number()  # the copy's id and the revision
     if f.flag():
         raise Unreadable("this is an unfinished copy: run `keyroll host copy` again, or read its source")

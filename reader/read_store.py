@@ -19,7 +19,8 @@ from pathlib import Path
 from blake3 import blake3
 
 from layout import HEAD, Layout, Place, read_layout
-from records import Entry, Keys, Ref, Unreadable, open_block, open_bundle, read_head, read_index, read_kit
+from records import (Entry, Head, Keys, Ref, Unreadable, open_block, open_bundle, read_head, read_index,
+                     read_kit)
 
 
 def current_entries(entries: Iterable[Entry]) -> list[Entry]:
@@ -98,20 +99,25 @@ class Restore:
                 faults.append(f"{place.path}: {error}")
         raise Unreadable("; ".join(faults) or f"block {name[1:].hex()} is missing")
 
-    def read_heads(self) -> list[Entry]:
-        """Stages inline bytes at once, since those of a whole store may not fit in memory."""
-        entries = []
+    def read_heads(self) -> Head:
+        """Returns the current entries of all heads.
+
+        Stages inline bytes at once, since those of a whole store may not fit in memory.
+        """
+        entries, settings = [], []
         for name in self.layout.places:
             if name.startswith(HEAD):
                 with self.reporting(f"not restored, or outdated: the objects in head {name[1:].hex()}"):
-                    for entry in read_head(self.plaintext(name), name[1:]):
+                    head = read_head(self.plaintext(name), name[1:])
+                    settings += head.settings
+                    for entry in head.objects:
                         self.staged(entry).write_bytes(entry.inline)
                         entry.inline = b""
                         entries.append(entry)
         current = current_entries(entries)
         for outdated in set(map(self.staged, entries)) - set(map(self.staged, current)):
             outdated.unlink()
-        return current
+        return Head(current, current_entries(settings))
 
     def data_refs(self, entry: Entry) -> Iterator[Ref]:
         yield from entry.blocks
@@ -147,7 +153,10 @@ class Restore:
         """Returns how many objects have got their names."""
         for doubt in self.layout.doubts:
             self.report(f"objects may be missing: {doubt}")
-        entries = self.read_heads()
+        entries, settings = self.read_heads()
+        for bucket in settings:
+            for key, value in bucket.metadata.items():
+                print(f"bucket {bucket.name!r} has the setting {key!r}: {value!r}")
         if not entries:
             self.report("no object was found: the store is empty, or this copy lacks its heads")
         displaced = displaced_names(entries)

@@ -21,6 +21,7 @@ import lattice
 T = TypeVar("T")
 HEADER_BYTES = 55
 MAX_SEALED_BYTES = 2**20 + 16
+ALGORITHMS = "CRC-32 CRC-32C CRC-64/NVME SHA-1 SHA-256 SHA-512 MD5 XXH64 XXH3-64 XXH3-128".split()
 
 
 class Unreadable(Exception):
@@ -157,7 +158,7 @@ class Keys:
 
 
 def open_bundle(bundle: bytes, kit: Kit) -> Keys:
-    version, fields = envelope(bundle, b"KRBN", "the key bundle", 2)
+    version, fields = envelope(bundle, b"KRBN", "the key bundle", 3)
     associated, encapsulation = fields.take(48), fields.take(1120)
     if associated[:16] != kit.store_id:
         raise Unreadable("the kit is for another store")
@@ -170,7 +171,7 @@ def open_bundle(bundle: bytes, kit: Kit) -> Keys:
         raise Unreadable("the key bundle does not open with this kit") from None
     plain.number()  # when it was sealed
     store_id, newest_suite, seed = plain.take(16), plain.suite(), plain.take(32)
-    plain.number()  # the settled epoch
+    plain.number()  # the current epoch
     listed = plain.each(lambda: (plain.number(), plain.take(16), plain.blob()))
     keys = Keys(store_id, seed, {}, dict(plain.each(lambda: (plain.number(), plain.take(32)))))
     upgrade_epoch = plain.number() if version >= 2 else 0
@@ -229,9 +230,18 @@ def open_block(block: bytes, name: bytes, keys: Keys, ref: Ref | None = None) ->
         raise Unreadable("the block does not decrypt") from None
 
 
+class ClientChecksum(NamedTuple):
+    algorithm: str
+    value: bytes
+    composite: bool
+
+
 @dataclass
 class Entry:
-    """One version of one object. At most one of `inline`, `blocks` and `indexes` is not empty."""
+    """One version of an object, or of a bucket's settings.
+
+    At most one of `inline`, `blocks` and `indexes` is not empty.
+    """
 
     version_id: bytes
     sequence: int
@@ -244,6 +254,12 @@ class Entry:
     inline: bytes = b""
     blocks: list[Ref] = field(default_factory=list)
     indexes: list[Ref] = field(default_factory=list)
+    checksum: ClientChecksum | None = None
+
+
+class Head(NamedTuple):
+    objects: list[Entry]
+    settings: list[Entry]
 
 
 def read_refs(f: Fields) -> list[Ref]:
@@ -257,7 +273,7 @@ def read_entry(f: Fields, head_version: int, head_id: bytes) -> Entry:
         f.number()  # latest date
     entry.content_type, entry.metadata = f.text(), f.pairs()
     if head_version >= 2:
-        skip_s3_fields(f)
+        entry.checksum = read_s3_fields(f)
     entry.size = f.number()
     match f.number(4):
         case 0:
@@ -271,23 +287,32 @@ def read_entry(f: Fields, head_version: int, head_id: bytes) -> Entry:
     return entry
 
 
-def skip_s3_fields(f: Fields) -> None:
+def read_client_checksum(f: Fields) -> ClientChecksum:
+    algorithm = f.number(4)
+    if algorithm >= len(ALGORITHMS):
+        raise Unreadable(f"an entry has the unknown checksum algorithm {algorithm}")
+    return ClientChecksum(ALGORITHMS[algorithm], f.blob(), f.flag())
+
+
+def read_s3_fields(f: Fields) -> ClientChecksum | None:
+    """Passes over all but the client's checksum."""
     f.pairs()  # headers
     f.pairs()  # tags
     if f.flag():
         f.take(16)  # MD5
-    if f.flag():
-        f.number(4), f.blob(), f.flag()  # the client's checksum
+    client_checksum = read_client_checksum(f) if f.flag() else None
     f.number(4)  # part count
     f.each(lambda: (f.number(4), f.number(), f.blob()))  # parts
+    return client_checksum
 
 
-def read_head(plaintext: bytes, head_id: bytes) -> list[Entry]:
+def read_head(plaintext: bytes, head_id: bytes) -> Head:
     f = Fields(plaintext)
-    version = f.version("the head", 2)
-    entries = [read_entry(f, version, head_id) for _ in range(f.number() if version >= 2 else 1)]
+    version = f.version("the head", 3)
+    objects = [read_entry(f, version, head_id) for _ in range(f.number() if version >= 2 else 1)]
+    settings = f.each(lambda: read_entry(f, version, head_id)) if version >= 3 else []
     f.end()
-    return entries
+    return Head(objects, settings)
 
 
 def read_index(plaintext: bytes) -> list[Ref]:

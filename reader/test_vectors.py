@@ -1,6 +1,7 @@
 """Checks the reader against the test vectors, which it takes from the specification's own pages."""
 
 import hmac
+import json
 import re
 import struct
 import unittest
@@ -64,13 +65,36 @@ class Vectors(unittest.TestCase):
     def test_heads(self) -> None:
         refs = [records.Ref(NAME, 7, 0, vector("digest"))]
         entry = records.Entry(b"\x08" * 16, 5, "a", b"\6" * 16, 1000, "t/p", {"k": "v"}, 7, blocks=refs)
-        self.assertEqual(records.read_head(vector("head"), bytes(16)), [entry])
-        self.assertEqual(records.read_head(vector("format 1 head"), b"\x08" * 16), [entry])
+        self.assertEqual(records.read_head(vector("head"), bytes(16)), ([entry], []))
+        self.assertEqual(records.read_head(vector("format 1 head"), b"\x08" * 16), ([entry], []))
         self.assertEqual(records.read_index(vector("index")), refs)
-        self.assertEqual(records.read_head(vector("pack"), bytes(16)), [
-            records.Entry(b"\x09" * 16, 6, "b", b"\x0a" * 16, 2000, size=2, inline=b"hi"),
+        crc = records.ClientChecksum("CRC-32C", b"\x0c" * 4, True)
+        self.assertEqual(records.read_head(vector("pack"), bytes(16)), ([
+            records.Entry(b"\x09" * 16, 6, "b", b"\x0a" * 16, 2000, size=2, inline=b"hi", checksum=crc),
             records.Entry(b"\x0e" * 16, 6, "c/", b"\x0f" * 16, 2000),
-        ])
+        ], []))
+
+    def test_head_with_settings(self) -> None:
+        [entry], [bucket] = records.read_head(vector("format 3 head"), bytes(16))
+        xxh3 = records.ClientChecksum("XXH3-64", b"\x0c" * 8, False)
+        self.assertEqual(entry, records.Entry(b"\x09" * 16, 6, "c/", b"\x0a" * 16, 2000, checksum=xxh3))
+        self.assertEqual(bucket, records.Entry(b"\x0e" * 16, 7, "c", b"\x0f" * 16, 2000, "", bucket.metadata))
+        self.assertEqual({key: json.loads(value) for key, value in bucket.metadata.items()}, {
+            "cors": [{"origins": ["*"], "methods": ["GET"], "headers": [], "expose_headers": [],
+                      "id": None, "max_age_seconds": None}],
+            "encryption": {"bucket_key": False, "blocked_types": []},
+        })
+
+    def test_heads_that_no_format_allows(self) -> None:
+        head = vector("format 3 head")
+        for plaintext, reason in (
+            (b"\4" + head[1:], "has version 4"),
+            (b"\2" + head[1:], "goes on after its last field"),
+            (b"\3" + vector("pack")[1:], "ends too early"),
+            (head.replace(b"\1\x08\0\0\0", b"\1\x0a\0\0\0"), "unknown checksum algorithm 10"),
+        ):
+            with self.assertRaisesRegex(records.Unreadable, reason):
+                records.read_head(plaintext, bytes(16))
 
     def test_kit_and_bundle(self) -> None:
         kit = records.read_kit(VECTORS.encode())
