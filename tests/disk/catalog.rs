@@ -90,9 +90,7 @@ fn nothing_is_built_on_a_commit_whose_sync_failed() {
 #[test]
 fn a_start_drops_the_cached_catalog_before_it_reads_any() {
     let mut store = Store::init(Scheme::Compact);
-    let Some(mut wrapper) = trace::wrapper(&store.path("trace")) else {
-        return skip("it needs strace");
-    };
+    let mut wrapper = trace::wrapper(&store.path("trace"));
     wrapper.extend(["-e", "trace=fdatasync,/fadvise,read,pread64"].map(Into::into));
     store.owner.wrapper = wrapper;
     store.start(Side::Owner);

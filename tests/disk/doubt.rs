@@ -1,6 +1,6 @@
 //! Reads that fail, files that go away, and backups that are put in the wrong place.
 
-use std::{env, fs, path::PathBuf};
+use std::{fs, path::PathBuf};
 
 use keyroll_proto::{
     host_api::{self, Trial},
@@ -291,12 +291,10 @@ fn no_failed_read_lets_sled_cut_its_log_short() {
 }
 
 #[test]
+#[ignore = "takes minutes"]
 fn blocks_that_are_set_aside_in_sled_are_rescued_once_they_read() {
     // With less than this, sled has every page in memory and reads nothing.
-    let Some(megabytes) = env::var_os("KEYROLL_FAULTS_SAMPLE").map(|_| 32) else {
-        return;
-    };
-    let (mut host, samples) = with_blocks_in_sled(megabytes);
+    let (mut host, samples) = with_blocks_in_sled(32);
     let token = host.begin();
     host.start();
     host.disk.fail(&host.path("host/epochs/0/bodies"), NO_READS);

@@ -14,16 +14,13 @@ use crate::{
     lone_host::*,
 };
 
-fn move_to_small_disk(host: &LoneHost, len: usize) -> Option<SmallDisk> {
-    let Some(disk) = SmallDisk::new(len) else {
-        skip("it needs user namespaces, to mount a small disk");
-        return None;
-    };
+fn move_to_small_disk(host: &LoneHost, len: usize) -> SmallDisk {
+    let disk = SmallDisk::new(len);
     let (old, new) = (host.path("host"), disk.path().join("host"));
     files::copy_dir(&old, &new);
     remove_if_there(&old);
     symlink(new, old).unwrap();
-    Some(disk)
+    disk
 }
 
 fn small_blocks(host: &LoneHost, count: usize) -> Vec<Sample> {
@@ -36,9 +33,7 @@ fn deletes_free_room_on_a_disk_that_is_full_of_small_blocks() {
         let mut host = LoneHost::new(Scheme::Compact);
         host.disk = FailingDisk::default().with_quirks(quirks);
         host.flags = "--reserve 16MiB".into();
-        let Some(disk) = move_to_small_disk(&host, 64 * MIB) else {
-            return;
-        };
+        let disk = move_to_small_disk(&host, 64 * MIB);
         host.start();
         disk.fill(26 * MIB as u64);
         let mut stored = Vec::new();
@@ -109,10 +104,10 @@ fn the_ballast_holds_room_where_allocating_it_does_nothing() {
 }
 
 /// A host with its blocks in sled, on a disk that they have filled. Returns one that did not fit too.
-fn full_of_blocks_in_sled() -> Option<(LoneHost, SmallDisk, Vec<Sample>, Sample)> {
+fn full_of_blocks_in_sled() -> (LoneHost, SmallDisk, Vec<Sample>, Sample) {
     let mut host = LoneHost::new(Scheme::Compact);
     host.flags = "--reserve 32MiB --blocks-in sled".into();
-    let disk = move_to_small_disk(&host, 192 * MIB)?;
+    let disk = move_to_small_disk(&host, 192 * MIB);
     host.start();
     disk.fill(76 * MIB as u64);
     let mut stored = Vec::new();
@@ -121,7 +116,7 @@ fn full_of_blocks_in_sled() -> Option<(LoneHost, SmallDisk, Vec<Sample>, Sample)
         let answer = host.put(std::slice::from_ref(&block));
         if !answer.is_ok() {
             answer.refused(Code::DiskFull, "delete objects");
-            return Some((host, disk, stored, block));
+            return (host, disk, stored, block);
         }
         stored.push(block);
     }
@@ -129,9 +124,7 @@ fn full_of_blocks_in_sled() -> Option<(LoneHost, SmallDisk, Vec<Sample>, Sample)
 
 #[test]
 fn with_the_blocks_in_sled_a_full_disk_loses_nothing_and_deletes_make_room_for_puts() {
-    let Some((mut host, disk, mut stored, refused)) = full_of_blocks_in_sled() else {
-        return;
-    };
+    let (mut host, disk, mut stored, refused) = full_of_blocks_in_sled();
     host.delete(&stored.split_off(1)).ok();
     stored.push(refused);
     host.put(&stored[1..]).ok();

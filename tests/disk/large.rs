@@ -1,4 +1,4 @@
-//! Measurements on large stores. They run only if their variables are set.
+//! Measurements on large stores. They take minutes, so they run only with `--ignored`.
 
 use std::{env, os::unix::fs::MetadataExt, time::Instant};
 
@@ -7,8 +7,8 @@ use walkdir::WalkDir;
 
 use crate::{harness::*, lone_host::LoneHost};
 
-fn amount(variable: &str) -> Option<usize> {
-    Some(env::var(variable).ok()?.parse().unwrap())
+fn amount(variable: &str, default: usize) -> usize {
+    env::var(variable).map_or(default, |text| text.parse().unwrap())
 }
 
 /// Has no limit of time.
@@ -22,10 +22,9 @@ fn rotate(host: &mut LoneHost) {
 }
 
 #[test]
+#[ignore = "takes minutes"]
 fn the_hosts_memory_stays_within_its_bound() {
-    let Some(blocks) = amount("KEYROLL_HOST_BLOCKS") else {
-        return;
-    };
+    let blocks = amount("KEYROLL_HOST_BLOCKS", 300_000);
     let mut host = LoneHost::new(Scheme::Compact);
     host.start();
     let mut since = Instant::now();
@@ -54,10 +53,9 @@ fn the_hosts_memory_stays_within_its_bound() {
 }
 
 #[test]
+#[ignore = "takes minutes"]
 fn files_are_smaller_than_sled() {
-    let Some(megabytes) = amount("KEYROLL_HOST_MEGABYTES") else {
-        return;
-    };
+    let megabytes = amount("KEYROLL_HOST_MEGABYTES", 512);
     let [in_files, in_sled] = ["files", "sled"].map(|way| {
         let mut host = LoneHost::new(Scheme::OneWay2);
         host.flags = format!("--blocks-in {way} --reserve 16MiB");

@@ -8,7 +8,7 @@ use std::{
 };
 
 use crate::{
-    harness::{Scheme, Side, Store, skip, wait_for},
+    harness::{Scheme, Side, Store, wait_for},
     support::from_afar,
 };
 
@@ -95,9 +95,7 @@ fn a_url_is_understood_in_each_of_its_spellings() {
 
 #[test]
 fn an_owner_reaches_a_host_at_an_ipv6_address() {
-    if TcpListener::bind("[::1]:0").is_err() {
-        return skip("this machine has no IPv6");
-    }
+    TcpListener::bind("[::1]:0").expect("this test needs IPv6 on loopback");
     let mut store = Store::init(Scheme::Compact);
     let host = store.command("host serve --dir host --listen [::1]:0 --log-format json");
     let host = host.serve().ok().unwrap();

@@ -3,7 +3,6 @@
 //! | variable | effect |
 //! |---|---|
 //! | `KEYROLL_TEST_BINARY` | the binary under test, such as a release build for the long tests |
-//! | `KEYROLL_TEST_NO_SKIP` | fails a test that lacks `strace` or user namespaces, instead of skipping it |
 //! | `KEYROLL_MODEL_SEED`, `KEYROLL_MODEL_KILLS`, `KEYROLL_MODEL_SECONDS` | the seed and the least length of the model test |
 #![cfg(target_os = "linux")]
 

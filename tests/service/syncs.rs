@@ -32,12 +32,9 @@ fn timed<T>(spans: &Mutex<Vec<Span>>, what: &str, request: impl FnOnce() -> T) -
 }
 
 /// A store with one daemon under `strace`, and the times of the calls between the two.
-fn traced(scheme: Scheme, side: Side) -> Option<(Store, Arc<Mutex<Vec<Span>>>)> {
+fn traced(scheme: Scheme, side: Side) -> (Store, Arc<Mutex<Vec<Span>>>) {
     let mut store = Store::init_proxied(scheme);
-    let Some(wrapper) = trace::wrapper(&store.path("trace")) else {
-        skip("it needs strace");
-        return None;
-    };
+    let wrapper = trace::wrapper(&store.path("trace"));
     store.daemon(side).wrapper = wrapper;
     store.host.flags += " --threads 1";
     let calls = Arc::<Mutex<Vec<Span>>>::default();
@@ -47,7 +44,7 @@ fn traced(scheme: Scheme, side: Side) -> Option<(Store, Arc<Mutex<Vec<Span>>>)> 
             call.forward()
         })
     });
-    Some((store.started(), calls))
+    (store.started(), calls)
 }
 
 fn read_trace(store: &mut Store, scheme: Scheme, dir: &str) -> Trace {
@@ -99,9 +96,7 @@ fn writes_in(trace: &Trace, span: &Range<SystemTime>) -> bool {
 }
 
 fn the_host_syncs_before_it_acknowledges_or_drops_a_block(scheme: Scheme) {
-    let Some((mut store, calls)) = traced(scheme, Side::Host) else {
-        return;
-    };
+    let (mut store, calls) = traced(scheme, Side::Host);
     store.put_samples();
     store.put("doomed", BLOCK + 100);
     store.delete("doomed");
@@ -173,9 +168,7 @@ fn the_host_syncs_before_it_acknowledges_or_drops_a_block(scheme: Scheme) {
 }
 
 fn the_owner_syncs_before_it_acknowledges_or_hands_over_a_key(scheme: Scheme) {
-    let Some((mut store, calls)) = traced(scheme, Side::Owner) else {
-        return;
-    };
+    let (mut store, calls) = traced(scheme, Side::Owner);
     let requests = Mutex::default();
     timed(&requests, "small put", || store.put("small", 100));
     timed(&requests, "large put", || store.put("large", 2 * BLOCK));

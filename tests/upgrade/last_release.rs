@@ -14,7 +14,8 @@ use crate::{
     },
 };
 
-for_each_sample!(what_it_writes_opens_whole:
+for_each_sample!(#[ignore = "needs tests/upgrade/with-last-release"]
+    what_it_writes_opens_whole:
     on_a_disk_at_rest = (OneWay, Disk, AtRest),
     on_a_disk_in_mid_sweep = (OneWay, Disk, Sweeping),
     on_a_disk_with_a_block_in_quarantine = (OneWay, Disk, Quarantined),
@@ -25,22 +26,25 @@ for_each_sample!(what_it_writes_opens_whole:
     compact_in_a_bucket_at_rest = (Compact, Bucket, AtRest),
 );
 
-for_each_sample!(it_refuses_format_2_and_leaves_it_untouched:
+for_each_sample!(#[ignore = "needs tests/upgrade/with-last-release"]
+    it_refuses_a_newer_format_and_leaves_it_untouched:
     on_a_disk = (OneWay, Disk, AtRest),
     in_a_bucket = (OneWay, Bucket, AtRest),
 );
 
-for_each_sample!(its_owner_works_with_a_new_host:
+for_each_sample!(#[ignore = "needs tests/upgrade/with-last-release"]
+    its_owner_works_with_a_new_host:
     on_a_disk = (OneWay, Disk, Sweeping),
     in_a_bucket = (OneWay, Bucket, Sweeping),
 );
 
-for_each_sample!(a_new_owner_asks_for_its_host_to_be_upgraded:
+for_each_sample!(#[ignore = "needs tests/upgrade/with-last-release"]
+    a_new_owner_asks_for_its_host_to_be_upgraded:
     on_a_disk = (OneWay, Disk, AtRest),
     in_a_bucket = (OneWay, Bucket, AtRest),
 );
 
-const REFUSAL: &str = "is in format version 2, and this keyroll reads up to version 1: upgrade";
+const REFUSAL: &str = "is in format version 3, and this keyroll reads up to version 1: upgrade";
 
 fn recover_words(site: &Site) -> String {
     let url = site.host_url();
@@ -48,19 +52,13 @@ fn recover_words(site: &Site) -> String {
 }
 
 fn what_it_writes_opens_whole(sample: Sample) {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, record) = sample.write(Last, |_| {});
     open_whole(&mut site, &record);
     site.api().rotate();
     recover_whole(&mut site, &record);
 }
 
-fn it_refuses_format_2_and_leaves_it_untouched(sample: Sample) {
-    if !has_last_release() {
-        return;
-    }
+fn it_refuses_a_newer_format_and_leaves_it_untouched(sample: Sample) {
     let (mut site, record) = sample.unpack(1);
     site.start_both();
     wait_until("the owner to renew its bundle", || {
@@ -96,10 +94,8 @@ fn it_refuses_format_2_and_leaves_it_untouched(sample: Sample) {
 
 /// The first step of a migration shuts the last release out, so it never meets half of one.
 #[test]
+#[ignore = "needs tests/upgrade/with-last-release"]
 fn it_refuses_a_migration_that_was_interrupted() {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, _) = AT_REST.unpack(1);
     for (side, dir, step) in [
         (Side::Owner, "owner", "migrate.keyring-done"),
@@ -116,9 +112,6 @@ fn it_refuses_a_migration_that_was_interrupted() {
 }
 
 fn its_owner_works_with_a_new_host(sample: Sample) {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, record) = sample.unpack(1);
     site.set_releases(This, Last);
     open_whole(&mut site, &record);
@@ -139,9 +132,6 @@ fn its_owner_works_with_a_new_host(sample: Sample) {
 }
 
 fn a_new_owner_asks_for_its_host_to_be_upgraded(sample: Sample) {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, record) = sample.unpack(1);
     site.set_releases(Last, This);
     open_whole(&mut site, &record);
@@ -173,10 +163,8 @@ fn a_new_owner_asks_for_its_host_to_be_upgraded(sample: Sample) {
 }
 
 #[test]
+#[ignore = "needs tests/upgrade/with-last-release"]
 fn a_rotation_under_way_ends_with_a_new_owner_once_its_host_is_upgraded() {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, record) = Sample(Scheme::OneWay, Place::Disk, State::Sweeping).unpack(1);
     site.set_releases(Last, This);
     site.start_both();
@@ -198,10 +186,8 @@ fn a_rotation_under_way_ends_with_a_new_owner_once_its_host_is_upgraded() {
 }
 
 #[test]
+#[ignore = "needs tests/upgrade/with-last-release"]
 fn its_command_is_a_client_of_the_new_owner() {
-    if !has_last_release() {
-        return;
-    }
     let (mut site, _) = AT_REST.unpack(1);
     site.start_both();
     files::write(&site.path("tree/a"), &content("a", 100));

@@ -4,7 +4,7 @@
 //!
 //! | variable | effect |
 //! |---|---|
-//! | `KEYROLL_TEST_LAST_RELEASE` | a debug build of the last release, as `tests/upgrade/with-last-release` makes it. The tests that need it are skipped without it. |
+//! | `KEYROLL_TEST_LAST_RELEASE` | a debug build of the last release, as `tests/upgrade/with-last-release` makes it. The tests that need it run only with `--ignored`. |
 //! | `KEYROLL_TEST_KEEP_SAMPLES` | a folder for the stores that the tests write, as archives for `tests/fixtures` |
 #![cfg(target_os = "linux")]
 

@@ -63,13 +63,20 @@ pub struct Record {
 
 /// Makes one test for each sample, which calls `$test` with it.
 macro_rules! for_each_sample {
-    ($test:ident: $($name:ident = ($scheme:ident, $place:ident, $state:ident)),* $(,)?) => {
+    ($(#[$attribute:meta])* $test:ident: $($sample:tt)*) => {
         mod $test {
             use crate::{harness::Scheme, sample::*, site::Place};
-            $(#[test]
-            fn $name() {
-                super::$test(Sample(Scheme::$scheme, Place::$place, State::$state));
-            })*
+            for_each_sample!(@each [$(#[$attribute])*] $test $($sample)*);
+        }
+    };
+    (@each $attributes:tt $test:ident $($name:ident = $sample:tt),* $(,)?) => {
+        $(for_each_sample!(@one $attributes $test $name $sample);)*
+    };
+    (@one [$($attribute:tt)*] $test:ident $name:ident ($scheme:ident, $place:ident, $state:ident)) => {
+        #[test]
+        $($attribute)*
+        fn $name() {
+            super::$test(Sample(Scheme::$scheme, Place::$place, State::$state));
         }
     };
 }

@@ -29,15 +29,6 @@ pub enum Release {
 
 const LAST_RELEASE: &str = "KEYROLL_TEST_LAST_RELEASE";
 
-/// Whether the last release is at hand. If not, the test is reported as skipped.
-pub fn has_last_release() -> bool {
-    let found = env::var_os(LAST_RELEASE).is_some();
-    if !found {
-        skip("run it through tests/upgrade/with-last-release");
-    }
-    found
-}
-
 pub struct Site {
     store: Store,
     pub bucket: Option<TestBucket>,
@@ -97,7 +88,7 @@ impl Site {
         words.extend(variables.map(|(name, value)| format!("{name}={value}").into()));
         if release == Release::Last {
             words.extend(["sh", "-c", r#"shift && exec "$0" "$@""#].map(Into::into));
-            let binary = fs::canonicalize(env::var_os(LAST_RELEASE).unwrap());
+            let binary = fs::canonicalize(env::var_os(LAST_RELEASE).expect(LAST_RELEASE));
             words.push(binary.unwrap().into());
         }
         words

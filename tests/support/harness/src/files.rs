@@ -91,8 +91,7 @@ pub struct SmallDisk {
 }
 
 impl SmallDisk {
-    /// `None` where the system allows no user namespaces.
-    pub fn new(len: usize) -> Option<Self> {
+    pub fn new(len: usize) -> Self {
         let mount_point = TempDir::new().unwrap();
         let script =
             format!("mount -t tmpfs -o size={len} tmpfs \"$0\" && echo mounted && exec cat");
@@ -103,11 +102,16 @@ impl SmallDisk {
             .stdout(Stdio::piped())
             .spawn();
         let mut disk = Self {
-            holder: holder.ok()?,
+            holder: holder.expect("this test needs `unshare`"),
             mount_point,
         };
-        let mut said = BufReader::new(disk.holder.stdout.take()?).lines();
-        (said.next()?.ok()? == "mounted").then_some(disk)
+        let mut said = BufReader::new(disk.holder.stdout.take().unwrap()).lines();
+        let is_mounted = said.next().is_some_and(|line| line.unwrap() == "mounted");
+        assert!(
+            is_mounted,
+            "this test needs user namespaces, to mount a small disk"
+        );
+        disk
     }
 
     pub fn path(&self) -> PathBuf {

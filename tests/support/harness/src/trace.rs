@@ -13,7 +13,7 @@ const CALLS: &str = "trace=openat,?mkdir,mkdirat,?rename,?renameat,renameat2,?un
     write,writev,pwrite64,pwritev,sendto,sendmsg,fsync,fdatasync";
 
 /// The words that run a program under `strace`, or `None` if this machine cannot.
-pub fn wrapper(log: &Path) -> Option<Vec<OsString>> {
+pub fn wrapper(log: &Path) -> Vec<OsString> {
     // The daemons make themselves undumpable, so only the root of their namespace can read their calls.
     let namespace: &[&str] = match rustix::process::geteuid().is_root() {
         true => &[],
@@ -32,7 +32,12 @@ pub fn wrapper(log: &Path) -> Option<Vec<OsString>> {
         .args(&words[1..])
         .arg("true")
         .output();
-    trial.ok()?.status.success().then_some(words)
+    let works = trial.is_ok_and(|trial| trial.status.success());
+    assert!(
+        works,
+        "this test needs `strace`, and root or user namespaces"
+    );
+    words
 }
 
 /// What must reach the disk.
