@@ -134,6 +134,12 @@ impl Blocks {
             WriteMode::Data => (BlockKind::Data, Retry::UntilTimeout),
             _ => (BlockKind::Head, Retry::Never),
         };
+        // Reserving names takes a sequence number. An outdated copy that did so before its check
+        // would count its way up to the host's number, and then pass for current.
+        (self
+            .link
+            .retrying(retry, || self.link.ensure_lately_current()))
+        .await?;
         let mut reservations = Vec::new();
         for _ in &plaintexts {
             reservations.push(self.journal.reserve(kind).await?);

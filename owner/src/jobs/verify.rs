@@ -164,6 +164,8 @@ impl Verification<'_> {
 
     /// Takes from the unknown heads what damaged objects need, and deletes the other unknown blocks.
     async fn reconcile(&mut self) -> Result<()> {
+        // Until its blocks have moved, damage to a completed upload is not its object's.
+        self.objects.uploads().finish_joins().await?;
         let reclaimed = self
             .objects
             .reclaim(Scope::Damaged, Allowance::Recheck)

@@ -6,7 +6,7 @@ use keyroll_runtime::crash;
 use crate::{
     blocks::{Blocks, HostLink},
     jobs::{control::Control, error::Result},
-    keys::{Keyring, SharedKeyring},
+    keys::SharedKeyring,
 };
 
 /// Has the host take blocks under the newest key, and lets the writes go on that wait for that.
@@ -14,15 +14,17 @@ pub async fn begin(blocks: &Blocks, keyring: &SharedKeyring, control: &Control) 
     let host = blocks.link().ensure_keys_may_change().await?;
     control.enter(RotationStep::Begin);
     if host.key != keyring.get().keys.newest().name {
-        send_token(blocks.link(), &keyring.get()).await?;
+        send_token(blocks.link(), keyring).await?;
     }
     blocks.resume_writes();
     Ok(())
 }
 
 /// Each call makes a fresh token, which replaces any that the host has for this rotation.
-pub async fn send_token(link: &HostLink, keyring: &Keyring) -> Result<()> {
+pub async fn send_token(link: &HostLink, keyring: &SharedKeyring) -> Result<()> {
     let host = link.ensure_keys_may_change().await?;
+    // After the host's revision was read, so that this bundle has all that the host's has.
+    let keyring = &keyring.get();
     link.host().use_identities(&keyring.identities())?;
     let begin = Begin {
         token: keyring.keys.token()?,

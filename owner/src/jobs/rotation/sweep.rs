@@ -48,7 +48,7 @@ pub async fn have_swept(rotator: &Arc<Rotator>) -> Result<()> {
                     return Err(JobError::TrialFailed);
                 }
                 tracing::warn!("the token failed its trial, and is replaced");
-                begin::send_token(rotator.blocks.link(), &rotator.keyring.get()).await?;
+                begin::send_token(rotator.blocks.link(), &rotator.keyring).await?;
                 continue;
             }
             crash::point("rotate.tried");

@@ -15,6 +15,7 @@ use super::{SEEDS, memory_host::Disk, uploads::upload, world::*};
 use crate::{
     failure::Failure,
     jobs::{status, verify::Task},
+    objects::{Listed, Put, Staged, unconditional},
     records::Attributes,
 };
 
@@ -101,6 +102,34 @@ async fn each_step_of_an_upload_outdates_the_copies_from_before_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn refused_writes_do_not_count_an_outdated_copy_up_to_the_hosts_number() {
+    let world = with_a_pack(0).await;
+    let snapshot = world.copy();
+    let uploads = world.jobs.objects.uploads();
+    uploads
+        .open("name", Attributes::default(), None)
+        .await
+        .unwrap();
+    let put = Put {
+        name: "c".into(),
+        staged: Staged::small("as in a batch".into()).unwrap(),
+        attributes: Attributes::default(),
+        digests: Default::default(),
+        condition: unconditional(),
+    };
+    let refusal = snapshot
+        .jobs
+        .objects
+        .publish(put)
+        .await
+        .map(drop)
+        .unwrap_err();
+    assert_eq!(refusal.code(), Code::OutdatedOwner);
+    assert!(is_outdated(&snapshot).await);
+    world.put("c", b"still the owner").await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_new_bundle_outdates_the_copies_from_before_it() {
     let world = with_a_pack(0).await;
     let before = world.copy();
@@ -175,6 +204,36 @@ async fn a_backup_from_just_before_a_put_is_noticed_and_keeps_what_the_put_repla
             assert!(world.names_on_host().is_superset(&names));
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reconciliation_keeps_the_version_that_a_lost_put_replaced() {
+    let (world, old) = (with_a_pack(0).await, content("old", LARGE));
+    world.put("large", &old).await.unwrap();
+    let backup = world.host.disk().clone();
+    restore_before(&world, backup, |call, disk, backup| {
+        let is_new_head =
+            |name: &BlockName| name.kind == BlockKind::Head && !backup.blocks.contains_key(name);
+        call == "settle" && disk.blocks.keys().any(is_new_head)
+    });
+    world
+        .put("large", &content("new", LARGE))
+        .await
+        .unwrap_err();
+    assert!(has_rollback(&world));
+
+    let (events, _received) = mpsc::channel(100);
+    world.jobs.verify(Task::Reconcile, &events).await.unwrap();
+    world.tidy().await.unwrap();
+    let found = world
+        .jobs
+        .objects
+        .list("lost+found/", "", None, 10)
+        .unwrap();
+    let [Listed::Object(_, kept)] = &found[..] else {
+        panic!("lost+found has {} objects", found.len());
+    };
+    assert_eq!(world.get(&kept.name).await.unwrap(), old);
 }
 
 #[tokio::test(start_paused = true)]

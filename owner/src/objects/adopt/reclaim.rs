@@ -270,8 +270,9 @@ fn are_free(
             return Ok(false);
         }
     }
-    // The collector may have marked an unnamed version as dead already.
-    Ok(!change.is_unnamed(content_id)?)
+    // The collector may have marked an unnamed version as dead already, unless it is held off
+    // because the host has gone back. That version may then be the only sound one.
+    Ok(!change.is_unnamed(content_id)? || change.sync_state()?.rollback.is_some())
 }
 
 /// Changes nothing if an admin has removed the head or its blocks meanwhile.
