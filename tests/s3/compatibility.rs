@@ -106,7 +106,10 @@ fn signature_version_2_holds_in_an_objects_url_until_it_expires_or_is_turned_off
 
     let earlier = SystemTime::now() - Duration::from_secs(120);
     let listing = s3.request(GET, "box", "").presigned_v2(60);
+    let merged = "no-cache&response-content-disposition=attachment";
+    let merged = get().parameter("response-cache-control", merged);
     for (request, status, code) in [
+        (merged.presigned_v2(60), 400, "InvalidRequest"),
         (get().dated(earlier).presigned_v2(60), 403, "AccessDenied"),
         (get().presigned_v2(8 * 86_400), 403, "AccessDenied"),
         (

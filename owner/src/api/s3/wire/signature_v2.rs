@@ -73,6 +73,15 @@ impl<'a> Claim<'a> {
             ),
         )?;
         let parameters = query.iter().filter(|(name, _)| is_signed(name));
+        // Values are signed unescaped, so one could swallow the next parameter and undo its effect.
+        let hides_another = |value: &str| {
+            let mut pieces = value.split('&').skip(1);
+            pieces.any(|piece| piece.split('=').next().is_some_and(&is_signed))
+        };
+        InvalidRequest.unless(
+            !query.iter().any(|(name, value)| is_signed(name) && hides_another(value)),
+            format_args!("signature version 2 cannot cover a value that holds a parameter: use version 4. {ADVICE}"),
+        )?;
         let parameters = parameters.map(|(name, value)| match value {
             "" => name.to_owned(),
             value => format!("{name}={value}"),
