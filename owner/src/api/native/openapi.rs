@@ -80,6 +80,11 @@ pub struct Operation {
     description: Value,
 }
 
+/// The schema of a body that is made of frames with this head.
+pub fn frames(head: Value) -> Value {
+    json!({ "type": "string", "format": "binary", "x-frame-head-schema": head })
+}
+
 impl Operation {
     pub fn new<T: 'static>(
         id: &'static str,

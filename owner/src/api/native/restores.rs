@@ -16,10 +16,9 @@ use super::{
     auth::Caller,
     batches,
     error::{Result, bad_request},
-    openapi::{Access, Operation, Schemas},
+    openapi::{Access, Operation, Schemas, frames},
     query,
     repairs::{record, results, split_body},
-    routes::frames,
 };
 use crate::{audit::Event, jobs::restore};
 

@@ -18,7 +18,7 @@ use serde_json::{Value, json};
 
 use super::{
     Api, admin, batches, clock, metrics, objects,
-    openapi::{Access, Operation, Schemas},
+    openapi::{Access, Operation, Schemas, frames},
     repairs, restores, s3_keys, status, tokens, verifications,
 };
 
@@ -49,10 +49,6 @@ fn text() -> Value {
 
 fn number() -> Value {
     json!({ "type": "integer", "minimum": 0, "maximum": u64::MAX })
-}
-
-pub(super) fn frames(head: Value) -> Value {
-    json!({ "type": "string", "format": "binary", "x-frame-head-schema": head })
 }
 
 fn listing(schemas: &mut Schemas) -> Operation {
