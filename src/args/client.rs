@@ -94,9 +94,8 @@ pub struct Get {
     pub name: String,
     /// A file, a directory, or - for standard output [default: NAME's last part]
     pub path: Option<PathBuf>,
-    /// Restore the stored permissions in full, whatever the umask
-    #[arg(short = 'p', long)]
-    pub same_permissions: bool,
+    #[command(flatten)]
+    pub restoring: super::Restoring,
     #[command(flatten)]
     pub transfer: Transfer,
 }

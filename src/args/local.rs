@@ -312,15 +312,24 @@ pub struct FromBackup {
 }
 
 #[derive(Args)]
+pub struct Restoring {
+    /// Restore the stored permissions in full, whatever the umask. As root, also a single file's owner
+    #[arg(short = 'p', long)]
+    pub same_permissions: bool,
+    /// As root, keep what is restored, and do not give it to the stored owners
+    #[arg(long)]
+    pub no_same_owner: bool,
+}
+
+#[derive(Args)]
 pub struct Extract {
     #[command(flatten)]
     pub backup: FromBackup,
     /// Take only the objects whose names start with this
     #[arg(long)]
     pub prefix: Option<String>,
-    /// Restore the stored permissions in full, whatever the umask
-    #[arg(short = 'p', long)]
-    pub same_permissions: bool,
+    #[command(flatten)]
+    pub restoring: Restoring,
     /// A directory, or - to write the object that --prefix names to standard output
     pub target: PathBuf,
 }

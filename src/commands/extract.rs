@@ -18,7 +18,7 @@ use keyroll_proto::limits::FAILURE_CEILING;
 use serde::Serialize;
 
 use crate::{
-    args::Extract,
+    args::{Extract, Restoring},
     backup::{self, Unlocked},
     files::{
         listing::{Listed, Listing, digest},
@@ -103,7 +103,7 @@ pub async fn run(args: Extract, format: Format) -> Result<Outcome> {
     for name in &set_aside {
         output::warn(format_args!("an older version is extracted as {name}"));
     }
-    let mut tally = restore(&backup, listing, target, args.same_permissions).await?;
+    let mut tally = restore(&backup, listing, target, &args.restoring).await?;
     in_the_way.into_iter().for_each(|it| tally.add(Err(it)));
     backup::warn_of_failures(&backup);
     let report = Report {
@@ -198,12 +198,12 @@ async fn restore(
     backup: &Backup,
     listing: Listing,
     target: &Path,
-    same_permissions: bool,
+    how: &Restoring,
 ) -> Result<Tally> {
     // An older backup may have other bytes under a name, with the same size and time.
     let label = format!("backup {}", digest(listing.objects()));
     let restore = Restore::open(target, "", &label, &listing)?;
-    restore.ignore_umask(same_permissions);
+    restore.configure(how.same_permissions, how.no_same_owner);
     let mut needed = restore.plan(listing)?;
     needed.sort_by_cached_key(|object| backup.place_of(&object.name));
     let total = (needed.iter()).fold(0u64, |sum, object| sum.saturating_add(object.size));

@@ -38,24 +38,28 @@ impl Exclude {
 
 /// What is left out of one tree.
 #[derive(Clone, Default)]
-pub struct Filter {
-    excludes: Vec<Exclude>,
-    /// What a pattern may start with: nothing, or the tree's own path, as people write it for tar.
-    roots: Vec<String>,
-}
+pub struct Filter(Vec<Exclude>);
 
 impl Filter {
+    /// A pattern may also start with the tree's own path, as people write it for tar.
     pub fn new(excludes: &[Exclude], root: &Path) -> Self {
-        let as_prefix = |path: &Path| {
-            let text = escape(path.as_os_str());
-            format!("{}/", text.trim_start_matches("./").trim_matches('/'))
-        };
-        let mut roots = vec![String::new(), as_prefix(root)];
-        roots.extend(std::path::absolute(root).map(|path| as_prefix(&path)));
-        Self {
-            excludes: excludes.to_vec(),
-            roots,
+        let mut all = excludes.to_vec();
+        for root in [root.to_owned()]
+            .into_iter()
+            .chain(std::path::absolute(root))
+        {
+            let root = escape(root.as_os_str());
+            let start = format!("{}/", root.trim_start_matches("./").trim_matches('/'));
+            all.extend(excludes.iter().filter_map(|exclude| {
+                let rest = exclude.pattern.as_str().strip_prefix(&start)?;
+                let pattern = Pattern::new(rest).ok()?;
+                Some(Exclude {
+                    pattern,
+                    ..*exclude
+                })
+            }));
         }
+        Self(all)
     }
 
     /// `rest` is a name below the tree's prefix, which for a directory ends in a slash. What lies
@@ -67,11 +71,11 @@ impl Filter {
     }
 
     fn matches(&self, path: &str, is_dir: bool) -> bool {
-        self.excludes.iter().any(|exclude| {
+        self.0.iter().any(|exclude| {
             let fits = |text: &str| exclude.pattern.matches_with(text, OPTIONS);
             (is_dir || !exclude.only_directories)
                 && match exclude.is_path {
-                    true => self.roots.iter().any(|root| fits(&format!("{root}{path}"))),
+                    true => fits(path),
                     false => path.rsplit('/').next().is_some_and(fits),
                 }
         })
@@ -91,6 +95,7 @@ mod tests {
             ("/cache", "cache/", "a/cache/"),
             ("./a/*.o", "a/b.o", "a/b/c.o"),
             ("a/**/c.o", "a/b/b/c.o", "b/c.o"),
+            ("**/ann/**", "a/ann/file", "file"),
             ("/home/ann/.cache", ".cache/file", "a/.cache"),
         ] {
             let excludes = [Exclude::parse(pattern).unwrap()];

@@ -17,7 +17,8 @@ use super::attributes::Owner;
 use crate::terminal::output;
 
 pub struct Owners {
-    is_root: bool,
+    /// False unless this process is root, and has not been told to keep everything.
+    is_giving: Cell<bool>,
     /// Who gets each directory that the restore makes. One that was there keeps its owner.
     directories: RefCell<HashMap<PathBuf, Option<Owner>>>,
     was_refused: Cell<bool>,
@@ -26,15 +27,19 @@ pub struct Owners {
 impl Owners {
     pub fn new() -> Self {
         Self {
-            is_root: rustix::process::geteuid().is_root(),
+            is_giving: Cell::new(rustix::process::geteuid().is_root()),
             directories: RefCell::default(),
             was_refused: Cell::new(false),
         }
     }
 
+    pub fn give_nothing(&self) {
+        self.is_giving.set(false);
+    }
+
     /// Takes each object's path, whether it is a directory, and its owner, in the order of names.
     pub fn plan(&self, objects: impl Iterator<Item = (PathBuf, bool, Option<Owner>)>) {
-        if self.is_root {
+        if self.is_giving.get() {
             self.directories.replace(owners_of_directories(objects));
         }
     }
@@ -45,7 +50,7 @@ impl Owners {
 
     /// It goes by a descriptor, since the directory's new owner could swap what a name leads to.
     pub fn give(&self, file: impl AsFd, owner: Option<Owner>) -> io::Result<()> {
-        let Some(Owner { user, group }) = owner.filter(|_| self.is_root) else {
+        let Some(Owner { user, group }) = owner.filter(|_| self.is_giving.get()) else {
             return Ok(());
         };
         let (user, group) = (Some(Uid::from_raw(user)), Some(Gid::from_raw(group)));

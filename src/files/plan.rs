@@ -39,7 +39,7 @@ impl Goal {
         let (now, then) = (entry.attributes, stored.attributes);
         entry.size != stored.size
             || (now.is_link, now.mode, now.modified) != (then.is_link, then.mode, then.modified)
-            || (entry.is_dir() && now.owner != then.owner)
+            || ((entry.is_dir() || !trust_mtime) && now.owner != then.owner)
             || (md5 && entry.kind == Kind::File && !stored.has_md5)
             || !(trust_mtime || now.has_origin_of(then))
             || (now.supersedes.is_some() && now.supersedes != then.supersedes)

@@ -75,8 +75,11 @@ impl Restore {
     }
 
     /// Comes before [`Self::plan`].
-    pub fn ignore_umask(&self, ignores: bool) {
-        self.target.ignores_umask.set(ignores);
+    pub fn configure(&self, ignores_umask: bool, ignores_owners: bool) {
+        self.target.ignores_umask.set(ignores_umask);
+        if ignores_owners {
+            self.target.owners.give_nothing();
+        }
     }
 
     /// Makes the directories, reports what cannot be restored, and returns the objects to fetch.

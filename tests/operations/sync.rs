@@ -226,8 +226,9 @@ fn what_is_excluded_is_neither_sent_nor_deleted() {
 
 #[test]
 fn neither_a_file_that_vanishes_nor_roots_lost_and_found_blocks_deletes() {
-    let store = store_and_tree(&["kept", "gone"]);
+    let mut store = store_and_tree(&["kept", "gone"]);
     store.run("sync tree").ok();
+    store.put("tree/lost+found/stored-by-root", 1);
     fs::remove_file(store.path("tree/gone")).unwrap();
     for dir in ["tree/lost+found", "fresh/lost+found"] {
         fs::create_dir_all(store.path(dir)).unwrap();

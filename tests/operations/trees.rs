@@ -137,10 +137,15 @@ fn root_gives_what_it_restores_to_the_stored_owners() {
     let gifts = |words| {
         let traced = r#"exec unshare --map-root-user strace -fyo trace -e trace=fchownat "$@""#;
         let output = store.wrapped(&shell(traced), words).run();
-        output.ok().says("stay root's");
+        let warned = output.ok().stderr.contains("stay root's");
         let trace = fs::read_to_string(store.path("trace")).unwrap();
-        trace.matches("1234, 5678").count()
+        let count = trace.matches("1234, 5678").count();
+        assert_eq!(warned, count > 0);
+        count
     };
+    assert_eq!(gifts("get tree/ kept --no-same-owner"), 0);
+    assert_eq!(gifts("get tree/dir/file"), 0);
+    assert_eq!(gifts("get tree/dir/file --same-permissions"), 1);
     assert_eq!(gifts("get tree/ back"), 4);
     assert_eq!(
         gifts("get tree/ back"),

@@ -16,7 +16,7 @@ use keyroll_proto::problem::Code;
 use keyroll_runtime::durable::at;
 
 use crate::{
-    args::Get,
+    args::{Get, Restoring},
     client::{Client, Download},
     files::{
         leftovers::Scope,
@@ -45,14 +45,14 @@ pub async fn run(args: Get, format: Format) -> Result<Outcome> {
 
     let (tally, path) = if let Some(listing) = tree_listing(&client, name).await? {
         let path = path.map_or_else(|| default_path(name), |path| Ok(path.into()))?;
-        let tally = tree::restore(&client, name, listing, &path, args.same_permissions).await?;
+        let tally = tree::restore(&client, name, listing, &path, &args.restoring).await?;
         (tally, path)
     } else {
         let download = open(&client, name).await?;
         let tally = Tally::of_one(download.size());
         (
             tally,
-            restore_one(download, name, path, args.same_permissions).await?,
+            restore_one(download, name, path, &args.restoring).await?,
         )
     };
     let place = format_args!("to {}", shell_word(&path));
@@ -94,9 +94,13 @@ async fn restore_one(
     download: Download<'_>,
     name: &str,
     path: Option<&Path>,
-    same_permissions: bool,
+    how: &Restoring,
 ) -> Result<PathBuf> {
     let mut attributes = download.attributes();
+    // Root often fetches one file for its own use, and its writer must not choose who owns that.
+    attributes
+        .owner
+        .take_if(|_| !how.same_permissions || how.no_same_owner);
     let path = match path {
         None => default_path(name)?,
         Some(dir) if dir.is_dir() => dir.join(default_path(name)?),
@@ -128,7 +132,7 @@ async fn restore_one(
     until_interrupted(async {
         let target = Target::open(dir, Scope::File, Syncing::EachFile);
         let target = target.map_err(at("open the directory", dir))?;
-        target.ignores_umask.set(same_permissions);
+        target.ignores_umask.set(how.same_permissions);
         let restore = async {
             let file = PartialFile::create(&target, file_name.as_ref(), attributes)?;
             anyhow::Ok(write_all(download, file, &bar).await?.publish()?)

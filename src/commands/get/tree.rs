@@ -8,6 +8,7 @@ use indicatif::ProgressBar;
 
 use super::write_all;
 use crate::{
+    args::Restoring,
     client::{self, Client, Fetched, JOBS_AT_ONCE, Job, jobs},
     files::{
         listing::{Listed, Listing},
@@ -26,10 +27,10 @@ pub async fn restore(
     prefix: &str,
     listing: Listing,
     path: &Path,
-    same_permissions: bool,
+    how: &Restoring,
 ) -> Result<Tally> {
     let restore = Restore::open(path, prefix, prefix, &listing)?;
-    restore.ignore_umask(same_permissions);
+    restore.configure(how.same_permissions, how.no_same_owner);
     let needed = restore.plan(listing)?;
     let total = (needed.iter()).fold(0u64, |sum, object| sum.saturating_add(object.size));
     let fetching = Fetching {

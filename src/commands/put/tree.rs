@@ -1,6 +1,6 @@
 //! Stores the files of a tree, for `put` and `sync`: small ones in batches, large ones alone.
 
-use std::{cell::RefCell, path::Path};
+use std::{cell::RefCell, collections::HashSet, path::Path};
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -15,8 +15,9 @@ use crate::{
     files::{
         exclude::{Exclude, Filter},
         listing::Listing,
+        names::relative_path,
         plan::{Goal, Plan},
-        tally::{Skipped, Tally},
+        tally::{Cause, Skipped, Tally},
         walk::{Entry, walk},
     },
     outcome::until_interrupted,
@@ -40,8 +41,19 @@ pub async fn plan(
     let listing = client.listing(prefix).await;
     let listing = listing.with_context(|| format!("cannot store {}", root.display()))?;
     let mut plan = Plan::new(walking.await?, &listing, goal);
-    (plan.not_found)
-        .retain(|object| !filter.excludes(object.name.strip_prefix(prefix).unwrap_or_default()));
+    // What has vanished in mid-walk may have been renamed, so only the next run deletes it.
+    let passed_over = plan
+        .skipped
+        .iter()
+        .filter(|it| it.cause == Cause::NoContent);
+    let passed_over: HashSet<_> = passed_over.map(|it| it.name.as_str()).collect();
+    let was_passed_over = |path: &Path| passed_over.contains(&*path.to_string_lossy());
+    plan.not_found.retain(|object| {
+        let rest = object.name.strip_prefix(prefix).unwrap_or_default();
+        !filter.excludes(rest)
+            && !relative_path(rest)
+                .is_ok_and(|path| root.join(path).ancestors().any(was_passed_over))
+    });
     Ok(plan)
 }
 
