@@ -26,7 +26,7 @@ pub enum DirectoryError {
     Unusable { path: PathBuf, problem: FormatError },
     #[error("{0}")]
     BadUrl(String),
-    #[error("{} is not an owner's directory: name the one that `keyroll init --dir` made", .0.display())]
+    #[error("{} is not an owner's directory: name the one that `keyroll init --dir` made. If that is lost, `keyroll recover` rebuilds it", .0.display())]
     NotAnOwner(PathBuf),
     #[error("{} is not empty, and keyroll never overwrites a store: choose a new directory, or move this one aside", .0.display())]
     NotEmpty(PathBuf),

@@ -72,9 +72,10 @@ pub async fn run(args: Recover, format: Format) -> Result<Outcome> {
                 report.epoch
             ),
             format!("{} Take the kit offline again.", for_clients(&report)),
-            "Start the owner:".into(),
+            "Start the owner with the old one's flags, such as --s3-listen and --rotate-every:"
+                .into(),
             format!(
-                "  keyroll owner serve --dir {} --listen 127.0.0.1:7700",
+                "  keyroll owner serve --dir {} --listen ADDR ...",
                 shell_word(dir)
             ),
         ]

@@ -99,8 +99,8 @@ fn an_upload_outlasts_a_restart_and_a_rotation_and_completes_without_moving_data
     store
         .recover_command()
         .run()
-        .exits(3)
-        .says("an upload that never finished");
+        .ok()
+        .says("an upload that had not finished");
     store.start(Side::Owner);
     store.wait_until_ready();
     let s3 = store.s3("--role write");
