@@ -1,4 +1,4 @@
-# An owner and its host on one machine: `docker compose up`. docs/operations.md has the rest.
+# An owner and its host on one machine: `docker compose up`. docs/deploying.md has the rest.
 
 x-keyroll: &keyroll
   build:

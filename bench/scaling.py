@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times hosts that share a bucket of a local S3 server, and counts their requests. See docs/scaling.md."""
+"""Times hosts that share a bucket of a local S3 server, and counts their requests."""
 
 import argparse
 import filecmp

@@ -1,5 +1,5 @@
 # An owner and three hosts on one bucket: `deploy/compose-s3 up`. That script names the project and
-# reads the top-level .env. It needs KEYROLL_STORE and the AWS_* variables. docs/scaling.md has the rest.
+# reads the top-level .env. It needs KEYROLL_STORE and the AWS_* variables. docs/buckets.md has the rest.
 
 x-keyroll: &keyroll
   build:

@@ -3,6 +3,8 @@
 mod client;
 mod local;
 mod prefix;
+#[cfg(test)]
+mod reference;
 mod s3;
 
 use std::{env, ffi::OsString};
@@ -29,6 +31,7 @@ Exit codes:
   1    failed
   2    wrong usage
   3    done in part: files were skipped, or objects are damaged
+  101  a daemon has met a bug
   130  interrupted
   141  the reader of the output has left"
 )]

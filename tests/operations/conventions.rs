@@ -4,7 +4,7 @@ use std::{fs, io::Write, process::Stdio};
 
 use crate::{
     harness::{BLOCK, Keyroll, MIB, Port, Process, Scheme, Side, Store, wait_until},
-    support::{repository, shell},
+    support::shell,
 };
 
 /// Runs with a terminal on all three streams. What it shows arrives as standard error.
@@ -35,12 +35,11 @@ fn bash_completes_commands_and_flags() {
 }
 
 #[test]
-fn the_man_pages_and_the_reference_have_every_command_flag_and_variable() {
+fn the_man_pages_have_every_command_flag_and_variable() {
     let dir = tempfile::tempdir().unwrap();
     let run = |words: &str| Keyroll::new(dir.path(), &[], words).run().ok().text();
     assert!(run("man").contains("Exit codes"));
     run("man pages");
-    let reference = fs::read_to_string(repository("docs/reference/commands.md")).unwrap();
     let pages: Vec<_> = fs::read_dir(dir.path().join("pages")).unwrap().collect();
     assert!(pages.len() > 25);
     for page in pages.into_iter().map(|page| page.unwrap().path()) {
@@ -48,17 +47,13 @@ fn the_man_pages_and_the_reference_have_every_command_flag_and_variable() {
         let command = name
             .replace('-', " ")
             .replace("s3 key", "s3-key")
+            .replace("set back", "set-back")
             .replace("keyroll", "");
-        assert!(reference.contains(command.trim()), "{command}");
         let page = fs::read_to_string(&page).unwrap().replace("\\-", "-");
         let help = run(&format!("{command} --help"));
         let words = help.split(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c));
         for word in words.filter(|word| word.starts_with("--") || word.starts_with("KEYROLL_")) {
             assert!(page.contains(word), "{word} is not in {name}(1)");
-            assert!(
-                reference.contains(word),
-                "{word} is not in docs/reference/commands.md"
-            );
         }
     }
 }

@@ -21,6 +21,7 @@ mod openapi;
 mod passphrase_commands;
 mod poor_paths;
 mod put_sources;
+mod reference;
 mod reload;
 mod restores;
 mod schedule;

@@ -5,10 +5,7 @@
 
 use std::{fs, process::Command};
 
-use crate::{
-    harness::{Keyroll, Output, PATIENCE, skip},
-    support::repository,
-};
+use crate::harness::{Keyroll, Output, PATIENCE, docs::repository};
 
 const UNSHARE: &str = "unshare --map-root-user --net --mount --pid --fork --kill-child";
 const MACHINES: &str = r#"
@@ -32,29 +29,24 @@ fn commands(page: &str) -> String {
         .collect()
 }
 
-fn run(commands: &str) -> Option<Output> {
+fn run(commands: &str) -> Output {
     let probe = Command::new("sh")
         .args(["-c", &format!("{UNSHARE} true")])
         .output();
-    if !probe.is_ok_and(|probe| probe.status.success()) {
-        skip("this machine allows no user namespaces");
-        return None;
-    }
+    let works = probe.is_ok_and(|probe| probe.status.success());
+    assert!(works, "this test needs user namespaces");
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("page.sh"), [MACHINES, commands].concat()).unwrap();
     let wrapper = UNSHARE.split(' ').chain(["bash", "page.sh"]);
     let wrapper: Vec<_> = wrapper.map(Into::into).collect();
-    Some(
-        Keyroll::new(dir.path(), &wrapper, "")
-            .spawn()
-            .wait_up_to(3 * PATIENCE)
-            .ok(),
-    )
+    Keyroll::new(dir.path(), &wrapper, "")
+        .spawn()
+        .wait_up_to(3 * PATIENCE)
+        .ok()
 }
 
 #[track_caller]
-fn assert_shows(output: Option<Output>, in_order: &[&str]) {
-    let Some(output) = output else { return };
+fn assert_shows(output: Output, in_order: &[&str]) {
     let text = output.text();
     in_order.iter().fold(&text[..], |rest, words| {
         let found = rest.split_once(words);
@@ -69,9 +61,6 @@ fn getting_started_works_as_written() {
         "Rotated to epoch 1",
         "Restored 2 objects",
         "Buy milk",
-        "would delete notes/photo.jpg",
-        "Stored 1 object (18 B) and deleted 1",
-        "as \"notes.tar\"",
         "The kit works",
         "https://host.example:7701",
         "Rotated to epoch 1",
@@ -81,16 +70,35 @@ fn getting_started_works_as_written() {
     assert_shows(run(&commands("docs/getting-started.md")), &in_order);
 }
 
+/// A running store, for the pages that take one for granted.
+const STORE: &str = r#"
+    echo passphrase >passphrase
+    export KEYROLL_DIR=owner KEYROLL_PASSPHRASE_FILE=passphrase
+    keyroll init --host-dir host --host-url localhost:7701 --recovery-kit kit
+    keyroll host serve --dir host --listen 127.0.0.1:7701 &
+    keyroll owner serve --listen 127.0.0.1:7700 --metrics-listen 127.0.0.1:9700 &
+    until keyroll health 127.0.0.1:9700; do sleep 0.1; done
+"#;
+
+#[test]
+fn the_page_on_files_works_as_written() {
+    let in_order = [
+        "Stored 3 objects",
+        "Restored 3 objects",
+        "a cat",
+        "would delete backup/photos/2026/dog.jpg",
+        "Stored 1 object (7 B) and deleted 1",
+        "as \"dumps/photos.tar\"",
+        "a bird",
+    ];
+    assert_shows(
+        run(&(STORE.to_owned() + &commands("docs/files.md"))),
+        &in_order,
+    );
+}
+
 #[test]
 fn the_api_page_works_as_written() {
-    let store = r#"
-        echo passphrase >passphrase
-        export KEYROLL_DIR=owner KEYROLL_PASSPHRASE_FILE=passphrase
-        keyroll init --host-dir host --host-url localhost:7701 --recovery-kit kit
-        keyroll host serve --dir host --listen 127.0.0.1:7701 &
-        keyroll owner serve --listen 127.0.0.1:7700 --metrics-listen 127.0.0.1:9700 &
-        until keyroll health 127.0.0.1:9700; do sleep 0.1; done
-    "#;
     let in_order = [
         r#""size":13"#,
         "Hello, world",
@@ -104,7 +112,7 @@ fn the_api_page_works_as_written() {
         r#""prefix":"logs/""#,
     ];
     assert_shows(
-        run(&(store.to_owned() + &commands("docs/reference/api.md"))),
+        run(&(STORE.to_owned() + &commands("docs/reference/api.md"))),
         &in_order,
     );
 }

@@ -1,22 +1,22 @@
 //! Metrics and health checks, as a scraper without any credential sees them.
 
-use std::{collections::BTreeMap, fs};
+use std::collections::BTreeMap;
 
 use keyroll_proto::owner_api::{HEALTH, READY, STATUS};
 
 use crate::{
     harness::{Api, Ask, BLOCK, Code, Method, Port, Scheme, Side, Store, wait_until},
-    support::{repository, scrape},
+    support::scrape,
 };
 
-struct Monitored {
+pub struct Monitored {
     store: Store,
     /// The owner's, then the host's.
     ports: [Port; 2],
 }
 
 impl Monitored {
-    fn start(host_flags: &str) -> Self {
+    pub fn start(host_flags: &str) -> Self {
         let (mut store, ports) = (
             Store::init(Scheme::OneWay),
             [(); 2].map(|()| Port::reserve()),
@@ -28,7 +28,7 @@ impl Monitored {
         Self { store, ports }
     }
 
-    fn clients(&self) -> [Api; 2] {
+    pub fn clients(&self) -> [Api; 2] {
         let url = |port: &Port| format!("http://{}", port.address());
         let client = |port| Api::remote(url(port), &self.store.certificate(), None);
         self.ports.each_ref().map(client)
@@ -138,34 +138,4 @@ fn an_owner_without_its_host_is_alive_and_not_ready() {
     store
         .run(&format!("health --alive {host}"))
         .fails_with("no daemon answers");
-}
-
-#[test]
-fn the_alerts_and_the_manual_name_the_metrics_that_exist() {
-    let metrics = Monitored::start("").metrics();
-    let names: Vec<_> = metrics
-        .keys()
-        .filter_map(|key| key.split('{').next())
-        .collect();
-    let read = |path| fs::read_to_string(repository(path)).unwrap();
-
-    let alerts = read("deploy/prometheus/alerts.yml");
-    let words = alerts.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-    let used: Vec<_> = words.filter(|word| word.starts_with("keyroll_")).collect();
-    assert!(used.len() > 5);
-    for name in used {
-        assert!(names.contains(&name), "no daemon reports {name}");
-    }
-
-    let manual = read("docs/operations.md");
-    for name in names
-        .iter()
-        .filter(|name| !name.contains("duration_seconds_"))
-    {
-        let short = name.splitn(3, '_').last().unwrap();
-        assert!(
-            manual.contains(&format!("`{short}`")),
-            "{name} is not in the manual"
-        );
-    }
 }

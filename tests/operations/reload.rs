@@ -15,7 +15,7 @@ use rustix::process::Signal;
 use crate::{
     certificates::{FLAGS, Issued},
     harness::{Ask, HostClient, Method, Port, Scheme, Side, Store, wait_until},
-    support::{repository, scrape},
+    support::scrape,
 };
 
 const DAY: Duration = Duration::from_hours(24);
@@ -42,7 +42,8 @@ fn both_daemons_outlive_a_sighup_and_their_units_send_one() {
     store.assert_intact();
     for (side, name) in [(Side::Owner, "owner"), (Side::Host, "host")] {
         store.stop(side);
-        let unit = repository(&format!("deploy/systemd/keyroll-{name}.service"));
+        let unit =
+            crate::harness::docs::repository(&format!("deploy/systemd/keyroll-{name}.service"));
         let unit = fs::read_to_string(unit).unwrap();
         assert!(unit.contains("\nExecReload=/bin/kill -HUP $MAINPID\n"));
     }

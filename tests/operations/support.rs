@@ -1,15 +1,11 @@
 //! What these tests share beyond the harness: the audit log, metrics and remote commands.
 
-use std::{collections::BTreeMap, ffi::OsString, fs, path::PathBuf};
+use std::{collections::BTreeMap, ffi::OsString, fs};
 
 use keyroll_proto::owner_api::{METRICS, RotationRecord};
 use serde_json::Value;
 
 use crate::harness::{Api, Ask, Keyroll, Method, Store, wait_for};
-
-pub fn repository(path: &str) -> PathBuf {
-    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path)
-}
 
 /// A wrapper for the binary, which the script finds in `"$@"` with its arguments.
 pub fn shell(script: &str) -> Vec<OsString> {

@@ -2,6 +2,7 @@
 
 mod api;
 mod copies;
+pub mod docs;
 pub mod faults;
 pub mod files;
 mod host;
@@ -15,7 +16,6 @@ mod wire;
 
 use std::{
     env,
-    io::{self, Write},
     path::PathBuf,
     sync::LazyLock,
     thread,
@@ -106,13 +106,4 @@ pub fn content(seed: &str, len: usize) -> Vec<u8> {
     hasher.update(seed.as_bytes());
     hasher.finalize_xof().fill(&mut bytes);
     bytes
-}
-
-/// Says, past the test runner's capture, that this machine cannot run a test.
-pub fn skip(reason: &str) {
-    assert!(env::var_os("KEYROLL_TEST_NO_SKIP").is_none(), "{reason}");
-    let current = thread::current();
-    let test = current.name().unwrap_or_default();
-    let line = format!("SKIPPED {test}: {reason}\n");
-    io::stderr().write_all(line.as_bytes()).unwrap();
 }
