@@ -8,6 +8,7 @@ could not restore.
 import argparse
 import os
 import re
+import stat
 import sys
 import tempfile
 from bisect import bisect_left
@@ -52,10 +53,32 @@ def displaced_names(entries: list[Entry]) -> set[str]:
     return displaced
 
 
+def unescape(name: str) -> str:
+    """The path that a name stands for. No escape gives ASCII, so none can add a `/`, a `.` or a NUL."""
+    escape = "\u241a([89A-F][0-9A-F])".encode()
+    return os.fsdecode(re.sub(escape, lambda match: bytes([int(match[1], 16)]), name.encode()))
+
+
+def s3fs_mode(entry: Entry) -> int | None:
+    """The entry's mode with its file type, if it is in decimal."""
+    text = entry.metadata.get("mode", "")
+    if not re.fullmatch(r"[1-9][0-9]{0,4}", text) or (mode := int(text)) >= 65536:
+        return None
+    typed = stat.S_ISREG(mode) or stat.S_ISDIR(mode) or mode in (0o120777, 0o120755)
+    return mode if typed or (mode < 4096 and entry.content_type == "application/x-directory") else None
+
+
+def is_link(entry: Entry) -> bool:
+    return entry.content_type == "inode/symlink" or stat.S_ISLNK(s3fs_mode(entry) or 0)
+
+
 def apply_metadata(path: Path, entry: Entry) -> None:
-    mode, mtime = entry.metadata.get("mode", ""), entry.metadata.get("mtime", "")
-    if re.fullmatch(r"[0-7]+", mode) and not path.is_symlink():
-        path.chmod(int(mode, 8) & 0o777)
+    octal, mtime = entry.metadata.get("mode", ""), entry.metadata.get("mtime", "")
+    mode = s3fs_mode(entry)
+    if mode is None and re.fullmatch(r"[0-7]+", octal):
+        mode = int(octal, 8)
+    if mode is not None and not path.is_symlink():
+        path.chmod(mode & 0o1777)
     if re.fullmatch(r"-?[0-9]{1,18}(\.[0-9]*)?", mtime):
         nanoseconds = int(Decimal(mtime).scaleb(9))
         os.utime(path, ns=(nanoseconds, nanoseconds), follow_symlinks=False)
@@ -137,7 +160,7 @@ class Restore:
 
     def make_parents(self, entry: Entry) -> Path:
         """Returns the entry's path, which is below the target."""
-        parts = (entry.name if entry.size else entry.name.removesuffix("/")).split("/")
+        parts = unescape(entry.name if entry.size else entry.name.removesuffix("/")).split("/")
         if "\0" in entry.name or {"", ".", ".."} & set(parts):
             raise Unreadable("its name is not a path")
         path = self.target
@@ -176,7 +199,7 @@ class Restore:
                     path.mkdir(exist_ok=True)
                     self.staged(entry).unlink()
                     directories.append((path, entry))
-                elif entry.content_type == "inode/symlink":
+                elif is_link(entry):
                     links.append((path, entry))
                 elif path.exists():
                     raise Unreadable("this file system takes its name for that of another object")
@@ -190,7 +213,7 @@ class Restore:
                 self.staged(entry).unlink()
                 files.append((path, entry))
         # The deepest directory comes first, since a mode may lock us out of it.
-        for path, entry in files + directories[::-1]:
+        for path, entry in files + sorted(directories, key=lambda placed: placed[0], reverse=True):
             with self.reporting(f"{entry.name!r} lacks its mode or time"):
                 apply_metadata(path, entry)
         with suppress(OSError):
