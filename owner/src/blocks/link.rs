@@ -10,19 +10,16 @@ use std::{
     time::Duration,
 };
 
-use keyroll_proto::{bundle::SealedBundle, host_api::StoreInfo, problem::Code};
+use keyroll_proto::{bundle::SealedBundle, host_api::StoreInfo};
 use parking_lot::Mutex;
-use tokio::{
-    sync::OnceCell,
-    time::{Instant, sleep},
-};
+use tokio::sync::OnceCell;
 
 use self::term::{Claimed, LastCheck, Tenure};
 use super::error::{BlockError, Result};
 use crate::{
     catalog::Catalog,
     failure::Failure,
-    host::Host,
+    host::{Host, Outages, Retry},
     keys::{
         Keyring, SharedKeyring,
         bundle::{self, Findings},
@@ -30,25 +27,12 @@ use crate::{
 };
 
 const DAMAGE_IN_BUNDLE: usize = 16 << 10;
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// A disk that has not read a block for this long is not waited for any longer.
-const UNREADABLE_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// Whether to wait for a host that is away.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Retry {
-    /// Nothing is lost by asking again later, so the caller hears of it at once.
-    Never,
-    /// Work is under way, and would have to start again.
-    UntilTimeout,
-}
 
 pub struct HostLink {
     host: Arc<dyn Host>,
     keyring: Arc<SharedKeyring>,
     catalog: Arc<Catalog>,
-    timeout: Duration,
+    outages: Outages,
     has_skipped: OnceCell<()>,
     tenure: Mutex<Tenure>,
     /// Held for a claim of the store.
@@ -57,9 +41,6 @@ pub struct HostLink {
     round_trip: Mutex<Option<Duration>>,
     /// A write may still be on its way though its call has ended, so the next delete needs a fence.
     needs_fence: AtomicBool,
-    /// When a wait for an unreadable block last ran out. The next blocks are not waited for in turn.
-    gave_up_reading: Mutex<Option<Instant>>,
-    said_waiting: Mutex<Option<Instant>>,
 }
 
 impl HostLink {
@@ -73,7 +54,7 @@ impl HostLink {
             host,
             keyring,
             catalog,
-            timeout,
+            outages: Outages::new(timeout),
             has_skipped: OnceCell::new(),
             tenure: Mutex::default(),
             claiming: Default::default(),
@@ -81,8 +62,6 @@ impl HostLink {
             round_trip: Mutex::default(),
             // An earlier process may have left a write in flight.
             needs_fence: true.into(),
-            gave_up_reading: Mutex::default(),
-            said_waiting: Mutex::default(),
         }
     }
 
@@ -150,43 +129,9 @@ impl HostLink {
     pub async fn retrying<T, E: Failure, F: Future<Output = Result<T, E>>>(
         &self,
         retry: Retry,
-        mut attempt: impl FnMut() -> F,
+        attempt: impl FnMut() -> F,
     ) -> Result<T, E> {
-        let mut since = None;
-        loop {
-            let error = match attempt().await {
-                Err(error) if error.is_outage() && retry == Retry::UntilTimeout => error,
-                result => return result,
-            };
-            let waited = since.get_or_insert_with(Instant::now).elapsed();
-            if waited >= self.timeout
-                || (error.code() == Code::Unreadable && self.gives_up_reading(waited))
-            {
-                return Err(error);
-            }
-            self.say_waiting(&error);
-            drop(error);
-            sleep(RETRY_PAUSE).await;
-        }
-    }
-
-    /// Many calls wait out one outage, and share a line in the log.
-    fn say_waiting(&self, error: &impl Failure) {
-        let mut last = self.said_waiting.lock();
-        if last.is_none_or(|last| last.elapsed() >= BETWEEN_WARNINGS) {
-            *last = Some(Instant::now());
-            tracing::warn!("waiting for the host: {error}");
-        }
-    }
-
-    fn gives_up_reading(&self, waited: Duration) -> bool {
-        let mut last = self.gave_up_reading.lock();
-        let gives_up = waited >= UNREADABLE_TIMEOUT
-            || last.is_some_and(|at| at.elapsed() < UNREADABLE_TIMEOUT);
-        if gives_up {
-            *last = Some(Instant::now());
-        }
-        gives_up
+        self.outages.wait_out(retry, attempt).await
     }
 
     pub(super) fn require_fence(&self) {

@@ -35,14 +35,17 @@ pub use self::{
     budget::Allowance,
     error::BlockError,
     leases::Lease,
-    link::{HostLink, Retry, ensure_host_is_upgraded},
+    link::{HostLink, ensure_host_is_upgraded},
     memory::{Memory, Room},
     read::{ReadMode, Reading, bytes_of},
     window::Window,
     write::WriteMode,
 };
-pub use crate::catalog::{BlockRecord, Holder};
 use crate::{catalog::Catalog, host::Host, keys::SharedKeyring, records::ContentId};
+pub use crate::{
+    catalog::{BlockRecord, Holder},
+    host::Retry,
+};
 
 /// The blocks of one keyring and one catalog, on one host. Each file of this layer adds the
 /// operations of its topic.

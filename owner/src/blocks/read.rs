@@ -16,11 +16,10 @@ use super::{
     budget::{Allowance, Attempt, Budget},
     cipher,
     error::Result,
-    link::Retry,
 };
 use crate::{
     catalog::{BlockRecord, Catalog, Holder},
-    host::Fetched,
+    host::{Fetched, Retry},
     keys::KeySet,
     records::{BlockRef, Damage, Fault},
 };

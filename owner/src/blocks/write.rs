@@ -12,11 +12,11 @@ use tokio::{
 };
 
 use super::{
-    Blocks,
+    Blocks, Retry,
     batcher::{Batcher, Lanes},
     cipher,
     error::{BlockError, Result},
-    link::{HostLink, Retry},
+    link::HostLink,
 };
 use crate::{
     catalog::{Catalog, CatalogError, Change},

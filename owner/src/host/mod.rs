@@ -1,7 +1,8 @@
 //! The owner's side of the host API: one method for each call. Nothing that comes back is trusted.
 //!
-//! A call passes through `client` (its encoding), `transport` (attempts and identities), `failover`
-//! (which host), `link` (one attempt), `lanes` (its turn) and `pool` (a connection).
+//! A call passes through `client` (its encoding), `retry` (how long it may wait), `failover` (which
+//! host), `transport` (which identity), `link` (one attempt), `lanes` (its turn) and `pool` (a
+//! connection).
 
 mod call;
 mod client;
@@ -11,6 +12,7 @@ mod lanes;
 mod link;
 mod pool;
 mod progress;
+mod retry;
 mod roster;
 #[cfg(test)]
 mod tests;
@@ -33,6 +35,7 @@ use keyroll_proto::{
 pub use self::{
     client::HttpHost,
     error::{HostError, Result},
+    retry::{Outages, Retry},
 };
 
 /// What the host says to a request for a block. A block that it cannot read is an error instead.

@@ -1,4 +1,4 @@
-//! Repeats a call that fails, and offers each identity that the host may know.
+//! Sends a call, and offers each identity that the host may know.
 
 use std::{
     sync::{
@@ -11,17 +11,16 @@ use std::{
 use hyper::http::HeaderValue;
 use keyroll_proto::{
     ids::Pin,
-    limits::{HOST_RETRY_PAUSE, HOST_RETRY_TIMEOUT},
     tls::{self, HostTrust, Identity},
 };
 use parking_lot::{Mutex, RwLock};
-use tokio::time::{Instant, sleep_until};
 
 use super::{
     HostError, Result,
     call::{Call, Reply},
     link::{Caller, Link},
     pool::Credentials,
+    retry,
     roster::{Member, Roster},
 };
 
@@ -94,19 +93,7 @@ impl Transport {
     ///
     /// `on_failure` is told of each attempt that did not succeed, and so may yet take effect.
     pub async fn send(&self, call: &Call, on_failure: impl Fn()) -> Result<Reply> {
-        let mut deadline = None;
-        for pause in (1..call.max_attempts).map(|n| HOST_RETRY_PAUSE * 3_u32.pow(n - 1)) {
-            let error = match self.try_hosts(call, &on_failure).await {
-                Err(error) if error.is_retryable() => error,
-                result => return result,
-            };
-            let next = Instant::now() + pause;
-            if next > *deadline.get_or_insert(Instant::now() + HOST_RETRY_TIMEOUT) {
-                return Err(error);
-            }
-            sleep_until(next).await;
-        }
-        self.try_hosts(call, &on_failure).await
+        retry::briefly(call.max_attempts, || self.try_hosts(call, &on_failure)).await
     }
 
     /// One attempt at one host, with each identity that it may know.
