@@ -1,9 +1,11 @@
-//! Opens a backup for `extract` and `repair`: the host's crate reads its blocks, and the owner's
-//! crate opens them.
+//! Opens a backup, and sends its objects to an owner. The host's crate reads its blocks, and the
+//! owner's crate opens them.
 
 use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use keyroll_host::{Archive, Error};
-use keyroll_owner::{Backup, BackupSource, UnlockedBackup};
+use keyroll_owner::{Backup, BackupError, BackupSource, UnlockedBackup};
 use keyroll_proto::{
     bundle::SealedBundle,
     host_api::BlockState,
@@ -13,6 +15,7 @@ use keyroll_proto::{
 
 use crate::{
     args::FromBackup,
+    client::{self, Batched, Client, JOBS_AT_ONCE, Job, jobs},
     secrets,
     terminal::{
         output, progress,
@@ -89,4 +92,67 @@ pub fn warn_of_failures(backup: &Backup) {
             count(backup.failures().into(), "block")
         ));
     }
+}
+
+/// Sends objects of a backup to the owner, and is told what became of each.
+pub trait Sender {
+    type Object;
+    type Small: Batched<Output = ()>;
+
+    /// The object's name in the backup, and its size.
+    fn source(object: &Self::Object) -> (&str, u64);
+    /// The object as part of a batch.
+    async fn small(&self, object: &Self::Object, content: Bytes) -> Result<Self::Small>;
+    async fn send_alone(&self, object: &Self::Object) -> Result<()>;
+    /// Passes on only an error that the other objects would meet too.
+    fn note(&self, object: &Self::Object, result: Result<()>) -> Result<()>;
+}
+
+pub async fn send<S: Sender>(
+    sender: &S,
+    backup: &Backup,
+    client: &Client,
+    objects: Vec<S::Object>,
+) -> Result<()> {
+    let read_small = async |object: &S::Object| {
+        let chunks: Vec<_> = backup
+            .read(S::source(object).0)
+            .await?
+            .try_collect()
+            .await?;
+        sender.small(object, chunks.concat().into()).await
+    };
+    let send_batch = async |objects: Vec<S::Object>| {
+        let (mut read, mut items) = (Vec::new(), Vec::new());
+        for object in &objects {
+            match read_small(object).await {
+                Ok(item) => {
+                    read.push(object);
+                    items.push(item);
+                }
+                Err(error) => sender.note(object, Err(error))?,
+            }
+        }
+        let mut outcome = Ok(());
+        for (object, answer) in read.into_iter().zip(client.each(&items).await) {
+            outcome = outcome.and(sender.note(object, answer.map_err(Into::into)));
+        }
+        outcome
+    };
+    let size_of = |object: &S::Object| match S::source(object) {
+        (name, _) if backup.has_parts(name) => u64::MAX,
+        (_, size) => size,
+    };
+    let jobs = stream::iter(jobs(objects, size_of)).map(Ok);
+    let work = jobs.try_for_each_concurrent(JOBS_AT_ONCE, async |job| match job {
+        Job::Batch(objects) => send_batch(objects).await,
+        Job::Alone(object) => sender.note(&object, sender.send_alone(&object).await),
+    });
+    work.await
+}
+
+/// Whether the backup's other objects can still be sent after this error.
+pub fn concerns_one_object(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(BackupError::Damaged(_)))
+        || (error.downcast_ref()).is_some_and(client::Error::concerns_one_object)
 }

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     api::{
-        Budgets, CertificateError, OwnCertificate, Presented, native,
+        Budgets, CertificateError, FailedLogins, OwnCertificate, Presented, native,
         s3::{self, S3Options, S3Port},
     },
     audit::{AuditLog, Event, Origin},
@@ -204,7 +204,7 @@ impl Owner {
             requests.clone(),
             budgets.clone(),
         );
-        let (app, monitor) = native::routers(native::Parts {
+        let (app, monitor) = native::routers(native::Api {
             dir: dir.clone(),
             jobs: jobs.clone(),
             audit: audit.clone(),
@@ -212,6 +212,7 @@ impl Owner {
             schedule,
             requests,
             budgets,
+            failed_logins: FailedLogins::default(),
             stop: stop.clone(),
         });
         let background = tokio::spawn({

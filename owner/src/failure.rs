@@ -3,6 +3,7 @@
 use std::{fmt::Display, io};
 
 use keyroll_proto::problem::{Code, Problem};
+use tokio::task::JoinError;
 
 /// The next step when only a recovery can help.
 pub const RECOVER: &str = "run `keyroll recover` with the recovery kit and a new directory";
@@ -49,7 +50,7 @@ impl Failure for Stopping {
 }
 
 /// The result of a task. A panic in the task goes on in its caller.
-pub async fn joined<T>(task: tokio::task::JoinHandle<T>) -> Result<T, Stopping> {
+pub async fn joined<T>(task: impl Future<Output = Result<T, JoinError>>) -> Result<T, Stopping> {
     task.await.map_err(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(_) => Stopping,

@@ -214,11 +214,20 @@ impl Client {
             .copied()
     }
 
-    pub(super) fn results(
+    /// Sends a body of `count` frames, each with one object to store.
+    pub(super) async fn send_frames(
         &self,
-        reply: Results,
+        route: &str,
+        body: Vec<u8>,
         count: usize,
     ) -> Result<Vec<Result<(), Error>>, Error> {
+        let request = self.request(Method::POST, route);
+        let request = request.header(CONTENT_TYPE, batch::CONTENT_TYPE);
+        let reply = self.upload(request, Content::whole(body.into())).await?;
+        self.results(reply, count)
+    }
+
+    fn results(&self, reply: Results, count: usize) -> Result<Vec<Result<(), Error>>, Error> {
         if reply.results.len() != count {
             return Err(self.malformed("it does not have one result for each object"));
         }
@@ -268,10 +277,7 @@ impl Batched for SmallObject {
             };
             batch::append_frame(&mut body, &head, &item.content);
         }
-        let request = client.request(Method::POST, batch::PUT);
-        let request = request.header(CONTENT_TYPE, batch::CONTENT_TYPE);
-        let reply = client.upload(request, Content::whole(body.into())).await?;
-        client.results(reply, items.len())
+        client.send_frames(batch::PUT, body, items.len()).await
     }
 }
 

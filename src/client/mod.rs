@@ -31,7 +31,7 @@ use self::{
     waiting::{Retry, Waiting},
 };
 pub use self::{
-    batch::{Fetched, JOBS_AT_ONCE, Job, SmallObject, jobs},
+    batch::{Batched, Fetched, JOBS_AT_ONCE, Job, SmallObject, jobs},
     download::Download,
     error::Error,
     repair::SmallRepair,

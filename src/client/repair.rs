@@ -9,7 +9,7 @@ use keyroll_proto::{
     owner_api::ObjectInfo,
     repair::{DamagePage, Damaged, Part, REPAIRS, RepairHead},
 };
-use reqwest::{Method, RequestBuilder, header::CONTENT_TYPE};
+use reqwest::{Method, RequestBuilder};
 
 use super::{
     Client, Content, Error,
@@ -77,9 +77,6 @@ impl Batched for SmallRepair {
         for item in items {
             batch::append_frame(&mut body, &item.head, &item.content);
         }
-        let request = client.request(Method::POST, REPAIRS);
-        let request = request.header(CONTENT_TYPE, batch::CONTENT_TYPE);
-        let reply = client.upload(request, Content::whole(body.into())).await?;
-        client.results(reply, items.len())
+        client.send_frames(REPAIRS, body, items.len()).await
     }
 }

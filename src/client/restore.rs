@@ -9,7 +9,7 @@ use keyroll_proto::{
     owner_api::ObjectInfo,
     restore::{RESTORES, RestoreHead},
 };
-use reqwest::{Method, header::CONTENT_TYPE};
+use reqwest::Method;
 
 use super::{
     Client, Content, Error,
@@ -58,9 +58,6 @@ impl Batched for SmallRestore {
         for item in items {
             batch::append_frame(&mut body, &item.head, &item.content);
         }
-        let request = client.request(Method::POST, RESTORES);
-        let request = request.header(CONTENT_TYPE, batch::CONTENT_TYPE);
-        let reply = client.upload(request, Content::whole(body.into())).await?;
-        client.results(reply, items.len())
+        client.send_frames(RESTORES, body, items.len()).await
     }
 }

@@ -7,9 +7,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
 use indicatif::ProgressBar;
-use keyroll_owner::{Backup, BackupError};
+use keyroll_owner::Backup;
 use keyroll_proto::{
     limits::FAILURE_CEILING,
     owner_api::{DamagedObject, VERIFICATIONS},
@@ -21,7 +22,7 @@ use serde::Serialize;
 use crate::{
     args::Repair,
     backup,
-    client::{self, Client, JOBS_AT_ONCE, Job, SmallRepair, jobs},
+    client::{Client, SmallRepair},
     outcome::Outcome,
     terminal::{
         output::{self, Format},
@@ -200,57 +201,37 @@ impl Repairer<'_> {
         let is_first = |spare: &Spare| seen.insert(spare.of.name.clone());
         let (first, mut further): (Vec<_>, Vec<_>) = spares.into_iter().partition(is_first);
         self.bar.inc_length(first.len() as u64);
-        let size_of = |spare: &Spare| match self.backup.has_parts(&spare.name) {
-            true => u64::MAX,
-            false => spare.size,
-        };
-        let jobs = stream::iter(jobs(first, size_of)).map(Ok);
-        let work = jobs.try_for_each_concurrent(JOBS_AT_ONCE, async |job| match job {
-            Job::Batch(spares) => self.batch(&spares).await,
-            Job::Alone(spare) => self.note(&spare, self.alone(&spare).await),
-        });
-        work.await?;
+        backup::send(self, self.backup, self.client, first).await?;
         let results = self.results.borrow();
         further.retain(|spare| !matches!(results.get(&spare.of.name), Some(Ok(_))));
         Ok(further)
     }
+}
 
-    async fn batch(&self, spares: &[Spare]) -> Result<()> {
-        let (mut read, mut repairs) = (Vec::new(), Vec::new());
-        for spare in spares {
-            let chunks = async { self.backup.read(&spare.name).await?.try_collect().await };
-            match chunks.await.map(|chunks: Vec<_>| chunks.concat().into()) {
-                Ok(content) => {
-                    let head = spare.of.clone();
-                    repairs.push(SmallRepair { head, content });
-                    read.push(spare);
-                }
-                Err(error) => self.note(spare, Err(anyhow::Error::new::<BackupError>(error)))?,
-            }
-        }
-        let mut outcome = Ok(());
-        for (spare, answer) in read.into_iter().zip(self.client.each(&repairs).await) {
-            outcome = outcome.and(self.note(spare, answer.map_err(Into::into)));
-        }
-        outcome
+impl backup::Sender for Repairer<'_> {
+    type Object = Spare;
+    type Small = SmallRepair;
+
+    fn source(spare: &Spare) -> (&str, u64) {
+        (&spare.name, spare.size)
     }
 
-    async fn alone(&self, spare: &Spare) -> Result<()> {
+    async fn small(&self, spare: &Spare, content: Bytes) -> Result<SmallRepair> {
+        let head = spare.of.clone();
+        Ok(SmallRepair { head, content })
+    }
+
+    async fn send_alone(&self, spare: &Spare) -> Result<()> {
         let parts = self.backup.parts(&spare.name).await?;
         let content = self.backup.read(&spare.name).await?;
         let content = content.map_err(io::Error::other);
         Ok(self.client.repair(&spare.of, &parts, content).await?)
     }
 
-    /// Passes on only an error that the other objects would meet too.
     fn note(&self, spare: &Spare, result: Result<()>) -> Result<()> {
-        let concerns_one = |error: &anyhow::Error| {
-            matches!(error.downcast_ref(), Some(BackupError::Damaged(_)))
-                || (error.downcast_ref()).is_some_and(client::Error::concerns_one_object)
-        };
         let result = match result {
             Ok(()) => Ok(spare.size),
-            Err(error) if concerns_one(&error) => Err(error.to_string()),
+            Err(error) if backup::concerns_one_object(&error) => Err(error.to_string()),
             Err(error) => return Err(error),
         };
         self.bar.inc(1);

@@ -3,9 +3,10 @@
 use std::{cell::RefCell, io};
 
 use anyhow::{Context, Result, ensure};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
 use indicatif::ProgressBar;
-use keyroll_owner::{Backup, BackupError};
+use keyroll_owner::Backup;
 use keyroll_proto::{
     limits::FAILURE_CEILING, owner_api::DamagedObject, problem::Code, restore::RestoreHead,
 };
@@ -15,7 +16,7 @@ use super::extract::warn_of_gaps;
 use crate::{
     args::Restore,
     backup,
-    client::{self, Client, JOBS_AT_ONCE, Job, SmallRestore, jobs},
+    client::{self, Client, SmallRestore},
     outcome::Outcome,
     terminal::{
         output::{self, Format},
@@ -71,14 +72,14 @@ pub async fn run(args: Restore, format: Format) -> Result<Outcome> {
         report.bytes = wanted.iter().map(|(_, size)| size).sum();
         report.restored = wanted.into_iter().map(|(name, _)| name).collect();
     } else {
-        let sender = Sender {
+        let restorer = Restorer {
             client: &client,
             backup: &backup,
             overwrite: args.overwrite,
             bar: progress::items("Restoring", wanted.len() as u64),
             report: RefCell::new(report),
         };
-        report = sender.send(wanted).await?;
+        report = restorer.send(wanted).await?;
         report.restored.sort();
     }
     backup::warn_of_failures(&backup);
@@ -94,7 +95,7 @@ pub async fn run(args: Restore, format: Format) -> Result<Outcome> {
     ))
 }
 
-struct Sender<'a> {
+struct Restorer<'a> {
     client: &'a Client,
     backup: &'a Backup,
     overwrite: bool,
@@ -102,18 +103,10 @@ struct Sender<'a> {
     report: RefCell<Report>,
 }
 
-impl Sender<'_> {
+impl Restorer<'_> {
     async fn send(self, mut wanted: Vec<Wanted>) -> Result<Report> {
         wanted.sort_by_cached_key(|(name, _)| self.backup.place_of(name));
-        let size_of = |(name, size): &Wanted| match self.backup.has_parts(name) {
-            true => u64::MAX,
-            false => *size,
-        };
-        let jobs = stream::iter(jobs(wanted, size_of)).map(Ok);
-        let work = jobs.try_for_each_concurrent(JOBS_AT_ONCE, async |job| match job {
-            Job::Batch(objects) => self.batch(&objects).await,
-            Job::Alone(object) => self.note(&object, self.alone(&object.0).await),
-        });
+        let work = backup::send(&self, self.backup, self.client, wanted);
         work.await.with_context(|| {
             let restored = count(self.report.borrow().restored.len() as u64, "object");
             format!("stopped with {restored} restored, and goes on from there if it is run again")
@@ -126,39 +119,27 @@ impl Sender<'_> {
         head.overwrite = self.overwrite;
         Ok(head)
     }
+}
 
-    async fn alone(&self, name: &str) -> Result<()> {
-        let content = self.backup.read(name).await?.map_err(io::Error::other);
-        Ok(self
-            .client
-            .restore(&self.head(name).await?, content)
-            .await?)
+impl backup::Sender for Restorer<'_> {
+    type Object = Wanted;
+    type Small = SmallRestore;
+
+    fn source((name, size): &Wanted) -> (&str, u64) {
+        (name, *size)
     }
 
-    async fn read_small(&self, name: &str) -> Result<SmallRestore> {
-        let chunks: Vec<_> = self.backup.read(name).await?.try_collect().await?;
-        let (head, content) = (self.head(name).await?, chunks.concat().into());
+    async fn small(&self, (name, _): &Wanted, content: Bytes) -> Result<SmallRestore> {
+        let head = self.head(name).await?;
         Ok(SmallRestore { head, content })
     }
 
-    async fn batch(&self, objects: &[Wanted]) -> Result<()> {
-        let (mut read, mut items) = (Vec::new(), Vec::new());
-        for object in objects {
-            match self.read_small(&object.0).await {
-                Ok(item) => {
-                    read.push(object);
-                    items.push(item);
-                }
-                Err(error) => self.note(object, Err(error))?,
-            }
-        }
-        let answers = read.into_iter().zip(self.client.each(&items).await);
-        let noted =
-            Vec::from_iter(answers.map(|(object, it)| self.note(object, it.map_err(Into::into))));
-        noted.into_iter().collect()
+    async fn send_alone(&self, (name, _): &Wanted) -> Result<()> {
+        let content = self.backup.read(name).await?.map_err(io::Error::other);
+        let head = self.head(name).await?;
+        Ok(self.client.restore(&head, content).await?)
     }
 
-    /// Passes on only an error that the other objects would meet too.
     fn note(&self, (name, size): &Wanted, result: Result<()>) -> Result<()> {
         self.bar.inc(1);
         let mut report = self.report.borrow_mut();
@@ -170,9 +151,7 @@ impl Sender<'_> {
         let refusal = error.downcast_ref::<client::Error>();
         if refusal.and_then(client::Error::code) == Some(Code::PreconditionFailed) {
             report.existing += 1;
-        } else if refusal.is_some_and(client::Error::concerns_one_object)
-            || matches!(error.downcast_ref(), Some(BackupError::Damaged(_)))
-        {
+        } else if backup::concerns_one_object(&error) {
             let (name, reason) = (name.clone(), error.to_string());
             report.failed.push(DamagedObject { name, reason });
         } else {

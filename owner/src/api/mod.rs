@@ -9,9 +9,9 @@ pub mod native;
 pub mod s3;
 mod verdict;
 
-use self::logins::FailedLogins;
 pub use self::{
     budgets::Budgets,
     certificate::{CertificateError, OwnCertificate, Presented},
+    logins::FailedLogins,
 };
 pub use verdict::verdict;

@@ -94,6 +94,15 @@ impl HttpHost {
         decode_info(self.transport.send(&call, || ()).await?)
     }
 
+    /// Sends a message that changes nothing, and decodes the reply.
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &(impl Serialize + Sync),
+    ) -> Result<T> {
+        decode(&self.send(message(Method::POST, route, body)).await?)
+    }
+
     /// Makes a call that changes the store, and has no reply.
     async fn change(
         &self,
@@ -202,11 +211,7 @@ impl Host for HttpHost {
             after,
             limit: limit.min(MAX_BLOCKS_PER_CALL) as u32,
         };
-        let page: Vec<BlockState> = decode(
-            &self
-                .send(message(Method::POST, api::LIST, &request))
-                .await?,
-        )?;
+        let page: Vec<BlockState> = self.ask(api::LIST, &request).await?;
         let names = after.into_iter().chain(page.iter().map(|state| state.name));
         if page.len() > limit || !names.is_sorted_by(|a, b| a < b) {
             return Err(HostError::Fault(
@@ -217,25 +222,11 @@ impl Host for HttpHost {
     }
 
     async fn locate(&self, names: &[BlockName]) -> Result<Vec<Option<BlockState>>> {
-        one_for_each(
-            decode(
-                &self
-                    .send(message(Method::POST, api::LOCATE, &names))
-                    .await?,
-            )?,
-            names.len(),
-        )
+        one_for_each(self.ask(api::LOCATE, &names).await?, names.len())
     }
 
     async fn digests(&self, ranges: &[NameRange]) -> Result<Vec<[u8; 32]>> {
-        one_for_each(
-            decode(
-                &self
-                    .send(message(Method::POST, api::DIGESTS, &ranges))
-                    .await?,
-            )?,
-            ranges.len(),
-        )
+        one_for_each(self.ask(api::DIGESTS, &ranges).await?, ranges.len())
     }
 
     async fn begin(&self, guard: Guard, begin: &Begin) -> Result<()> {

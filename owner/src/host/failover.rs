@@ -103,10 +103,7 @@ impl Transport {
         self.check_those_down(bucket);
         let result = tokio::select! {
             result = attempt => result,
-            () = self.until_silent(host) => Err(HostError::Unavailable {
-                url: host.url.clone(),
-                reason: "it has stopped answering".into(),
-            }),
+            () = self.until_silent(host) => Err(HostError::unavailable(&host.url, "it has stopped answering")),
         };
         self.note(host, result.as_ref().err());
         result

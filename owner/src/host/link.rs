@@ -21,6 +21,7 @@ use super::{
     pool::{Connection, Credentials, Pool},
     quoted,
 };
+use crate::failure::joined;
 
 const MAX_PROBLEM_LEN: usize = 16 << 10;
 
@@ -71,14 +72,9 @@ impl Link {
                 None => attempt.await,
             }
         });
-        let ended = AbortOnDropHandle::new(task).await;
-        ended.unwrap_or_else(|error| match error.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => Err(HostError::unavailable(
-                &self.url,
-                "this process is stopping",
-            )),
-        })
+        let stopping = |_| HostError::unavailable(&self.url, "this process is stopping");
+        let ended = joined(AbortOnDropHandle::new(task)).await;
+        ended.map_err(stopping)?
     }
 
     async fn exchange(

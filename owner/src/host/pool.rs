@@ -65,10 +65,7 @@ impl Connection {
         let tcp = connector.call(url.clone()).await?.into_inner();
         net::tune(&tcp);
         let meter = Arc::<Meter>::default();
-        let socket = Metered {
-            tcp,
-            meter: meter.clone(),
-        };
+        let socket = meter.attach(tcp);
         let tls = TlsConnector::from(credentials.clone());
         let stream = tls
             .connect(name, BufReader::with_capacity(BUFFER_LEN, socket))

@@ -1,22 +1,16 @@
 //! Counts the bytes on a connection, to tell a slow call from one that has stalled.
 
 use std::{
-    io::{self, IoSlice},
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    task::{Context, Poll, ready},
     time::Duration,
 };
 
 use keyroll_proto::limits::MIN_PROGRESS_LEN;
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-    time::sleep,
-};
+use tokio::{net::TcpStream, time::sleep};
+use tokio_util::io::{InspectReader, InspectWriter};
 
 /// How often the counters are read within one time-out.
 const POLLS: u64 = 16;
@@ -32,6 +26,16 @@ pub struct Meter {
 }
 
 impl Meter {
+    /// Counts the bytes that pass through `tcp`.
+    pub fn attach(self: &Arc<Self>, tcp: TcpStream) -> Metered {
+        let count = |counter: fn(&Self) -> &AtomicU64| -> Count {
+            let meter = self.clone();
+            Box::new(move |bytes| _ = counter(&meter).fetch_add(bytes.len() as u64, Relaxed))
+        };
+        let tcp = InspectWriter::new(tcp, count(|meter| &meter.sent));
+        InspectReader::new(tcp, count(|meter| &meter.received))
+    }
+
     /// Ends once the call that starts now has made no progress for `timeout`.
     ///
     /// It counts its own looks and not the clock's time, so a pause of this process is no stall.
@@ -60,56 +64,8 @@ impl Meter {
     }
 }
 
-pub struct Metered {
-    pub tcp: TcpStream,
-    pub meter: Arc<Meter>,
-}
-
-impl AsyncRead for Metered {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
-        let len = buffer.filled().len() - before;
-        self.meter.received.fetch_add(len as u64, Relaxed);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Metered {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let len = ready!(Pin::new(&mut self.tcp).poll_write_vectored(cx, slices))?;
-        self.meter.sent.fetch_add(len as u64, Relaxed);
-        Poll::Ready(Ok(len))
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tcp).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tcp).poll_shutdown(cx)
-    }
-}
+type Count = Box<dyn FnMut(&[u8]) + Send + Sync>;
+pub type Metered = InspectReader<InspectWriter<TcpStream, Count>, Count>;
 
 #[cfg(test)]
 mod tests {

@@ -91,16 +91,8 @@ pub async fn follow_rotation(
 
 pub async fn history(caller: Caller) -> Result<Json<Vec<RotationRecord>>> {
     caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
-    Ok(Json(
-        caller
-            .jobs(Role::Admin)?
-            .keyring()
-            .get()
-            .history
-            .iter()
-            .map(PastRotation::record)
-            .collect(),
-    ))
+    let history = &caller.jobs(Role::Admin)?.keyring().get().history;
+    Ok(Json(history.iter().map(PastRotation::record).collect()))
 }
 
 pub async fn change_passphrase(caller: Caller, body: Body) -> Result<StatusCode> {

@@ -25,7 +25,6 @@ mod verifications;
 use std::{path::PathBuf, sync::Arc};
 
 use axum::{Router, body::Body, http::Method, middleware::from_fn_with_state};
-use bytes::Bytes;
 use keyroll_proto::{limits::MAX_JSON_REQUEST_LEN, owner_api::Role};
 use keyroll_runtime::{http::read_body, metrics::Requests};
 use serde::de::DeserializeOwned;
@@ -44,7 +43,7 @@ use crate::{
 };
 
 /// What the daemon gives this API to work with.
-pub struct Parts {
+pub struct Api {
     pub dir: PathBuf,
     pub jobs: Arc<Jobs>,
     pub audit: Arc<AuditLog>,
@@ -52,51 +51,15 @@ pub struct Parts {
     pub schedule: Schedule,
     pub requests: Requests,
     pub budgets: Budgets,
+    pub failed_logins: FailedLogins,
     pub stop: CancellationToken,
 }
 
-struct Api {
-    dir: PathBuf,
-    jobs: Arc<Jobs>,
-    audit: Arc<AuditLog>,
-    certificate: Arc<Presented>,
-    schedule: Schedule,
-    requests: Requests,
-    stop: CancellationToken,
-    failed_logins: FailedLogins,
-    budgets: Budgets,
-    /// The OpenAPI document.
-    document: Bytes,
-}
-
 /// Returns the whole API, and the part of it that the metrics port serves.
-pub fn routers(parts: Parts) -> (Router, Router) {
-    let Parts {
-        dir,
-        jobs,
-        audit,
-        certificate,
-        schedule,
-        requests,
-        budgets,
-        stop,
-    } = parts;
-    let mut schemas = Schemas::default();
-    let operations = routes::all(&mut schemas);
-    let api = Arc::new(Api {
-        dir,
-        jobs,
-        audit,
-        certificate,
-        schedule,
-        requests,
-        stop,
-        failed_logins: FailedLogins::default(),
-        budgets,
-        document: format!("{:#}\n", openapi::document(&operations, schemas)).into(),
-    });
+pub fn routers(api: Api) -> (Router, Router) {
+    let api = Arc::new(api);
     (
-        router(&api, operations),
+        router(&api, routes::all(&mut Schemas::default())),
         router(&api, routes::monitoring().into()),
     )
 }

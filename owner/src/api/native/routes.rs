@@ -1,9 +1,8 @@
 //! Every operation of the API: its handler, who may call it, and what it takes and returns.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::{
-    extract::State,
     handler::Handler,
     http::{Method, header::CONTENT_TYPE},
 };
@@ -18,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::{
     Api, admin, batches, clock, metrics, objects,
-    openapi::{Access, Operation, Schemas, frames},
+    openapi::{self, Access, Operation, Schemas, frames},
     repairs, restores, s3_keys, status, tokens, verifications,
 };
 
@@ -26,6 +25,13 @@ const READ: Access = Access::ApiToken(Role::Read);
 const WRITE: Access = Access::ApiToken(Role::Write);
 const ADMIN: Access = Access::ApiToken(Role::Admin);
 const VALIDATORS: [&str; 2] = ["ETag", "Last-Modified"];
+
+/// The OpenAPI document.
+static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
+    let mut schemas = Schemas::default();
+    let operations = all(&mut schemas);
+    format!("{:#}\n", openapi::document(&operations, schemas))
+});
 
 pub fn all(schemas: &mut Schemas) -> Vec<Operation> {
     let mut all = vec![listing(schemas)];
@@ -281,9 +287,7 @@ fn secrets(schemas: &mut Schemas) -> [Operation; 5] {
 }
 
 fn about(schemas: &mut Schemas) -> [Operation; 2] {
-    let document = async |State(api): State<Arc<Api>>| {
-        ([(CONTENT_TYPE, "application/json")], api.document.clone())
-    };
+    let document = async || ([(CONTENT_TYPE, "application/json")], DOCUMENT.as_str());
     [
         Operation::new("get_status", Method::GET, STATUS, READ, status::status)
             .summary("Show the store, the host and any rotation under way")

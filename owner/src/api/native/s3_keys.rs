@@ -19,7 +19,7 @@ use super::{
     error::{Refusal, Result},
     json,
     openapi::{Access, Operation, Schemas},
-    tokens::{bundle_header, check_prefix},
+    tokens::{bundle_header, check_count, check_issuer, check_prefix},
 };
 use crate::{
     audit::Event,
@@ -58,26 +58,10 @@ async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let key = S3Key::issue(request.into());
     let (secret_access_key, info, issuer) = (key.secret(), key.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {
-        // A thief could otherwise hold back this request's body until the revocation has passed.
-        if issuer.is_some_and(|issuer| {
-            keyring
-                .api_tokens
-                .iter()
-                .all(|token| token.grant.id != issuer)
-        }) {
-            return Err(Refusal::new(
-                Code::Unauthorized,
-                "this API token has been revoked",
-            ));
-        }
-        if keyring.s3_keys.len() >= MAX_S3_KEYS {
-            return Err(Refusal::new(
-                Code::Conflict,
-                format!("there are {MAX_S3_KEYS} S3 keys, which is the limit: revoke one first"),
-            ));
-        }
+        check_issuer(keyring, issuer.as_deref())?;
+        check_count(keyring.s3_keys.len(), MAX_S3_KEYS, "S3 keys")?;
         keyring.s3_keys.push(key);
-        Ok(())
+        Ok::<_, Refusal>(())
     };
     jobs.keyring().update(add).await?;
     caller.record(Event::S3KeyCreated(info.clone())).await;
@@ -91,13 +75,8 @@ async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
 async fn list(caller: Caller) -> Result<Json<Vec<S3KeyInfo>>> {
     caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
     let keyring = caller.jobs(Role::Admin)?.keyring().get();
-    Ok(Json(
-        keyring
-            .s3_keys
-            .iter()
-            .map(|key| key.grant.info().into())
-            .collect(),
-    ))
+    let keys = keyring.s3_keys.iter();
+    Ok(Json(keys.map(|key| key.grant.info().into()).collect()))
 }
 
 async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoResponse> {
@@ -111,15 +90,9 @@ async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoRespo
                 "no S3 key has that id: `keyroll s3-key list` shows them",
             )
         };
-        Ok::<_, Refusal>(
-            keyring
-                .s3_keys
-                .remove(position.ok_or_else(unknown)?)
-                .grant
-                .id,
-        )
+        Ok::<_, Refusal>(keyring.s3_keys.remove(position.ok_or_else(unknown)?))
     };
-    let id = jobs.keyring().update(remove).await?;
+    let id = jobs.keyring().update(remove).await?.grant.id;
     caller.record(Event::S3KeyRevoked { id }).await;
     Ok((StatusCode::NO_CONTENT, bundle_header(jobs).await))
 }

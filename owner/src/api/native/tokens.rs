@@ -32,24 +32,10 @@ pub async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
     let (record, token) = ApiToken::issue(request);
     let (info, issuer) = (record.grant.info(), caller.api_token_id());
     let add = move |keyring: &mut Keyring| {
-        let tokens = &mut keyring.api_tokens;
-        // A thief could otherwise hold back this request's body until the revocation has passed.
-        if issuer.is_some_and(|issuer| tokens.iter().all(|token| token.grant.id != issuer)) {
-            return Err(Refusal::new(
-                Code::Unauthorized,
-                "this API token has been revoked",
-            ));
-        }
-        if tokens.len() >= MAX_API_TOKENS {
-            return Err(Refusal::new(
-                Code::Conflict,
-                format!(
-                    "there are {MAX_API_TOKENS} API tokens, which is the limit: revoke one first"
-                ),
-            ));
-        }
-        tokens.push(record);
-        Ok(())
+        check_issuer(keyring, issuer.as_deref())?;
+        check_count(keyring.api_tokens.len(), MAX_API_TOKENS, "API tokens")?;
+        keyring.api_tokens.push(record);
+        Ok::<_, Refusal>(())
     };
     jobs.keyring().update(add).await?;
     caller.record(Event::TokenCreated(info.clone())).await;
@@ -62,16 +48,9 @@ pub async fn create(caller: Caller, body: Body) -> Result<impl IntoResponse> {
 
 pub async fn list(caller: Caller) -> Result<Json<Vec<CredentialInfo>>> {
     caller.reserve_reply(Role::Admin, MAX_PAGE_BYTES).await?;
-    Ok(Json(
-        caller
-            .jobs(Role::Admin)?
-            .keyring()
-            .get()
-            .api_tokens
-            .iter()
-            .map(|token| token.grant.info())
-            .collect(),
-    ))
+    let keyring = caller.jobs(Role::Admin)?.keyring().get();
+    let tokens = keyring.api_tokens.iter();
+    Ok(Json(tokens.map(|token| token.grant.info()).collect()))
 }
 
 pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoResponse> {
@@ -93,6 +72,24 @@ pub async fn revoke(caller: Caller, Path(id): Path<String>) -> Result<impl IntoR
     let id = jobs.keyring().update(remove).await?.grant.id;
     caller.record(Event::TokenRevoked { id }).await;
     Ok((StatusCode::NO_CONTENT, bundle_header(jobs).await))
+}
+
+/// A thief could otherwise hold back a request's body until the revocation has passed.
+pub(super) fn check_issuer(keyring: &Keyring, issuer: Option<&str>) -> Result<()> {
+    let is_known = |id| keyring.api_tokens.iter().any(|token| token.grant.id == id);
+    let revoked = || Refusal::new(Code::Unauthorized, "this API token has been revoked");
+    issuer
+        .is_none_or(is_known)
+        .then_some(())
+        .ok_or_else(revoked)
+}
+
+pub(super) fn check_count(count: usize, limit: usize, what: &str) -> Result<()> {
+    if count >= limit {
+        let detail = format!("there are {limit} {what}, which is the limit: revoke one first");
+        return Err(Refusal::new(Code::Conflict, detail));
+    }
+    Ok(())
 }
 
 /// Takes a change of credentials to the host's bundle, and tells the caller whether it has arrived.
