@@ -51,7 +51,7 @@ pub struct Committer {
     heads: Arc<Heads>,
     queue: Arc<Batcher<Arc<Request>, Result<Outcome>>>,
     /// Held by whoever changes heads. It comes before the barrier.
-    turn: tokio::sync::Mutex<()>,
+    heads_lock: tokio::sync::Mutex<()>,
 }
 
 impl Committer {
@@ -78,13 +78,13 @@ impl Committer {
                 blocks,
                 heads,
                 queue: Batcher::serving(ROUNDS, serve),
-                turn: Default::default(),
+                heads_lock: Default::default(),
             }
         })
     }
 
-    pub async fn take_turn(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock().await
+    pub async fn lock_heads(&self) -> MutexGuard<'_, ()> {
+        self.heads_lock.lock().await
     }
 
     /// Each change is in the catalog when this returns, and is acknowledged only after a settling.
@@ -102,9 +102,9 @@ impl Committer {
     /// Writes heads again, packed together. Returns those that could not be read.
     pub async fn repack(self: &Arc<Self>, heads: Vec<BlockId>) -> Result<Vec<(BlockId, Fault)>> {
         let this = self.clone();
-        // In a task, since the turn must be kept until the catalog has the change.
+        // In a task, since the lock must be held until the catalog has the change.
         let task = tokio::spawn(async move {
-            let _turn = this.turn.lock().await;
+            let _guard = this.lock_heads().await;
             let mut round = Round::default();
             round.old_heads.extend(heads);
             this.commit(round).await
@@ -120,7 +120,7 @@ impl Committer {
 
     /// Commits one round, and returns the requests that have to wait for another.
     async fn serve(&self, mut batch: Vec<Waiting>) -> Vec<Waiting> {
-        let _turn = self.turn.lock().await;
+        let _guard = self.lock_heads().await;
         let is_delete = |waiting: &Waiting| matches!(waiting.item.action, Action::Delete);
         let mut later = Vec::new();
         while !batch.is_empty() {

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use keyroll_runtime::durable::at;
 
-use self::words::{Order, Source};
+use self::words::{Operands, Source};
 pub use self::words::{default_name, file_name_in, may_be_two_matches, unlike_cp};
 use crate::{
     args::{Put, Sending},
@@ -33,7 +33,7 @@ use crate::{
 };
 
 pub async fn run(args: Put, format: Format) -> Result<Outcome> {
-    let Order { source, name } = Order::of(&args)?;
+    let Operands { source, name } = Operands::parse(&args)?;
     let client = Client::for_transfers(&args.transfer)?;
     let started = Instant::now();
     if let Source::Path(path) = &source

@@ -25,13 +25,13 @@ pub enum Source {
     Paths(Vec<PathBuf>),
 }
 
-pub struct Order {
+pub struct Operands {
     pub source: Source,
     pub name: String,
 }
 
-impl Order {
-    pub fn of(args: &Put) -> Result<Self> {
+impl Operands {
+    pub fn parse(args: &Put) -> Result<Self> {
         if args.from_command {
             return match &args.words[..] {
                 [name, command @ ..] if !command.is_empty() => Ok(Self {

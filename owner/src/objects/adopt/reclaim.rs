@@ -224,7 +224,7 @@ impl Reclaimer<'_> {
         change: impl FnOnce(&mut Change<'_>) -> Result<u64, CatalogError> + Send + 'static,
     ) -> Result<u64> {
         self.objects.blocks.link().ensure_current_owner().await?;
-        let _guard = self.objects.committer.take_turn().await;
+        let _guard = self.objects.committer.lock_heads().await;
         let (sender, count) = oneshot::channel();
         let written = self.objects.catalog.write(move |view| {
             sender.send(change(view)?).ok();
