@@ -4,10 +4,10 @@ use crate::{fleet::Fleet, harness::*};
 
 #[test]
 fn a_bucket_is_extracted_and_repaired_from_with_reads_alone() {
-    let mut store = Store::init(Scheme::OneWay).with_blocks_in_files().started();
+    let mut store = Store::running_on_files(Scheme::OneWay);
     store.put_samples();
     let block = store.put_in_files("damaged", 3 * BLOCK).swap_remove(1);
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     let fleet = Fleet::new(store, 1);
     let from_bucket = |words: &str| {
         let words = format!("{words} --from BUCKET --recovery-kit kit");

@@ -9,7 +9,7 @@ use crate::{fleet::Fleet, harness::*};
 
 /// A used store on sled, with its host stopped and its owner running.
 fn used_store(scheme: Scheme) -> Store {
-    let mut store = Store::init(scheme).with_blocks_in_files().started();
+    let mut store = Store::running_on_files(scheme);
     store.put_samples();
     store.api().rotate();
     store.put("later", 3 * BLOCK);
@@ -27,8 +27,7 @@ fn a_store_moves_to_a_bucket_and_back_with_no_key() {
         };
         copy(&fleet, "host BUCKET").fails_with("in use");
         let (blocks, info) = (fleet.at_host().blocks(), fleet.at_host().info());
-        fleet.stop(Side::Owner);
-        fleet.stop(Side::Host);
+        fleet.stop_both();
         let report: Value = copy(&fleet, "host BUCKET").ok().json();
         assert_eq!(report["blocks"], blocks.len());
         copy(&fleet, "host BUCKET").fails_with("holds a whole store already");
@@ -135,13 +134,12 @@ fn a_copy_of_a_bucket_that_changes_meanwhile_is_not_finished() {
 
 #[test]
 fn damage_is_copied_as_it_is_and_reported() {
-    let mut store = Store::init(Scheme::OneWay).with_blocks_in_files().started();
+    let mut store = Store::running_on_files(Scheme::OneWay);
     store.put_samples();
     flip_bit(&store.put_in_files("spoiled", 100)[0]);
     store.run("rotate").exits(3);
     let listed = store.at_host().list();
-    store.stop(Side::Owner);
-    store.stop(Side::Host);
+    store.stop_both();
     let mut fleet = Fleet::new(store, 1);
     for ends in ["host BUCKET", "BUCKET back"] {
         let output = fleet.on_bucket(&format!("host copy {ends}")).run();

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use keyroll_proto::{host_api::SweepPhase, owner_api::RotationTicket};
+use keyroll_proto::owner_api::RotationTicket;
 use keyroll_test_bucket::{Act, Gate};
 use serde_json::Value;
 
@@ -58,10 +58,7 @@ fn a_sweep_waits_for_an_object_that_is_not_found_and_goes_on_by_itself() {
         }
     });
     let ticket: RotationTicket = fleet.api().start_rotation().json();
-    wait_until("the sweep to stall", || {
-        let phase = fleet.at(0).info().rotation.map(|rotation| rotation.phase);
-        matches!(phase, Some(SweepPhase::Stalled { reason }) if reason.contains(&key))
-    });
+    fleet.wait_until_sweep_stalls(&key);
     fleet.bucket.behave();
     fleet.api().follow(ticket.epoch);
     fleet.assert_intact();
@@ -78,12 +75,9 @@ fn a_rotation_in_which_no_block_reads_does_not_end_and_loses_nothing() {
         contents
     };
     let before = blocks_of(&fleet);
-    fleet
-        .bucket
-        .intercept(|call| match call.reads(&call.key) && is_block(&call.key) {
-            true => Act::Refuse(403, "InvalidObjectState"),
-            false => Act::Pass,
-        });
+    fleet.bucket.refuse(403, "InvalidObjectState", |call| {
+        call.reads(&call.key) && is_block(&call.key)
+    });
     fleet.api().start_rotation().ok();
     wait_until("the status to name the cause", || {
         let status = serde_json::to_string(&fleet.api().status()).unwrap();
@@ -232,7 +226,7 @@ fn a_resumed_copy_keeps_the_blocks_that_a_restored_source_never_had() {
     store.put("first", 10);
     interrupt(&mut store);
     store.put("second", 10);
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     store.put("third", 10);
     interrupt(&mut store);
 
@@ -326,9 +320,7 @@ fn a_second_recovery_gets_through_the_hosts_question() {
     fleet.put_samples();
     for _ in 0..2 {
         fleet.lose_owner();
-        let words = format!("recover --host-url {} --recovery-kit kit", fleet.urls());
-        fleet.run(&words).ok();
-        fleet.start_owner();
+        fleet.recover_owner("").ok();
     }
     fleet.assert_intact();
 }

@@ -5,7 +5,7 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
-use keyroll_proto::block::Block;
+use keyroll_proto::{block::Block, host_api::SweepPhase};
 use keyroll_test_bucket::TestBucket;
 
 use crate::harness::*;
@@ -121,6 +121,24 @@ impl Fleet {
     pub fn start_owner(&mut self) {
         self.start_owner_at(&self.urls());
         self.wait_until_ready();
+    }
+
+    /// Rebuilds the owner from the kit and all hosts, and starts it.
+    pub fn recover_owner(&mut self, flags: &str) -> Output {
+        let urls = self.urls();
+        let output = self.run(&format!(
+            "recover --host-url {urls} --recovery-kit kit {flags}"
+        ));
+        self.start_owner();
+        output
+    }
+
+    #[track_caller]
+    pub fn wait_until_sweep_stalls(&self, words: &str) {
+        wait_until("the sweep to stall", || {
+            let phase = self.at(0).info().rotation.map(|rotation| rotation.phase);
+            matches!(phase, Some(SweepPhase::Stalled { reason }) if reason.contains(words))
+        });
     }
 
     pub fn files_of(&self, dir: &str) -> Vec<String> {

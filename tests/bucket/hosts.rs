@@ -8,7 +8,7 @@ use std::{
 };
 
 use keyroll_proto::{
-    host_api::{self, SweepPhase},
+    host_api,
     owner_api::{RotationReport, RotationTicket},
     tls::HandshakeFailure,
 };
@@ -195,15 +195,9 @@ fn three_hosts_rotate_under_load_while_one_dies_and_one_sleeps() {
 fn a_host_that_is_cut_off_from_its_bucket_says_so_and_goes_on_afterwards() {
     let mut fleet = Fleet::running(1, "");
     fleet.put_samples();
-    fleet.bucket.intercept(|call| match is_an_update(call) {
-        true => Act::Refuse(403, "AccessDenied"),
-        false => Act::Pass,
-    });
+    fleet.bucket.refuse(403, "AccessDenied", is_an_update);
     let ticket: RotationTicket = fleet.api().start_rotation().json();
-    wait_until("the sweep to stall", || {
-        let phase = fleet.at(0).info().rotation.map(|rotation| rotation.phase);
-        matches!(phase, Some(SweepPhase::Stalled { reason }) if reason.contains("denies"))
-    });
+    fleet.wait_until_sweep_stalls("denies");
 
     fleet.bucket.intercept(|_| Act::Refuse(403, "ExpiredToken"));
     let answer = fleet.api().get("small");
@@ -295,9 +289,7 @@ fn the_kit_and_the_bucket_bring_everything_back() {
         fleet.enroll(dir);
         fleet.start_host(index, "");
     }
-    let words = format!("recover --host-url {} --recovery-kit kit", fleet.urls());
-    fleet.run(&words).ok();
-    fleet.start_owner();
+    fleet.recover_owner("").ok();
     fleet.assert_intact();
     fleet.assert_verifies();
     fleet.assert_bucket_is_at(2);

@@ -11,13 +11,7 @@ type Contents = BTreeMap<String, Vec<u8>>;
 
 fn recover(fleet: &mut Fleet) -> Output {
     fleet.lose_owner();
-    let words = format!(
-        "recover --json --host-url {} --recovery-kit kit",
-        fleet.urls()
-    );
-    let output = fleet.run(&words);
-    fleet.start_owner();
-    output
+    fleet.recover_owner("--json")
 }
 
 fn put_back(fleet: &mut Fleet, backup: &Contents) {

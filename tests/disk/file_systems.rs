@@ -1,6 +1,6 @@
 //! Disks that are full of small blocks, and what NFS and ZFS do differently.
 
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::MetadataExt;
 
 use keyroll_proto::ids::BlockKind;
 
@@ -14,15 +14,6 @@ use crate::{
     lone_host::*,
 };
 
-fn move_to_small_disk(host: &LoneHost, len: usize) -> SmallDisk {
-    let disk = SmallDisk::new(len);
-    let (old, new) = (host.path("host"), disk.path().join("host"));
-    files::copy_dir(&old, &new);
-    remove_if_there(&old);
-    symlink(new, old).unwrap();
-    disk
-}
-
 fn small_blocks(host: &LoneHost, count: usize) -> Vec<Sample> {
     Vec::from_iter((0..count).map(|_| host.keys.block(BlockKind::Head, KIB)))
 }
@@ -33,7 +24,7 @@ fn deletes_free_room_on_a_disk_that_is_full_of_small_blocks() {
         let mut host = LoneHost::new(Scheme::Compact);
         host.disk = FailingDisk::default().with_quirks(quirks);
         host.flags = "--reserve 16MiB".into();
-        let disk = move_to_small_disk(&host, 64 * MIB);
+        let disk = SmallDisk::under(&host.path("host"), 64 * MIB);
         host.start();
         disk.fill(26 * MIB as u64);
         let mut stored = Vec::new();
@@ -107,7 +98,7 @@ fn the_ballast_holds_room_where_allocating_it_does_nothing() {
 fn full_of_blocks_in_sled() -> (LoneHost, SmallDisk, Vec<Sample>, Sample) {
     let mut host = LoneHost::new(Scheme::Compact);
     host.flags = "--reserve 32MiB --blocks-in sled".into();
-    let disk = move_to_small_disk(&host, 192 * MIB);
+    let disk = SmallDisk::under(&host.path("host"), 192 * MIB);
     host.start();
     disk.fill(76 * MIB as u64);
     let mut stored = Vec::new();

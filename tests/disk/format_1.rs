@@ -1,6 +1,6 @@
 //! The directories that the last release wrote: read as they are, and migrated whatever fails.
 
-use std::{fs, path::Path, process::Command};
+use std::fs;
 
 use keyroll_proto::codec::{Envelope, FormatError};
 
@@ -9,11 +9,7 @@ use crate::{every_operation::for_each_fault, harness::*, lone_host::*};
 /// A host whose folder `saved` has the fixture's directory.
 fn with_fixture(state: &str) -> LoneHost {
     let host = LoneHost::new(Scheme::OneWay);
-    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1-one-way.tar.gz");
-    let mut tar = Command::new("tar");
-    tar.arg("-xzf").arg(archive).current_dir(host.root());
-    tar.args(["--no-same-owner", state]);
-    assert!(tar.status().unwrap().success());
+    files::unpack_fixture("v1-one-way.tar.gz", host.root(), state);
     fs::rename(host.path(&format!("{state}/host")), host.path("saved")).unwrap();
     host
 }

@@ -132,7 +132,7 @@ fn a_key_reaches_only_its_prefix_and_only_in_its_role() {
     }
     let upload = s3.open_upload("box/theirs").element("UploadId");
     let (before, held, reader) = (
-        names(&store),
+        store.names(),
         store.s3("--role write --prefix box/mine/"),
         store.s3("--role read"),
     );
@@ -169,7 +169,7 @@ fn a_key_reaches_only_its_prefix_and_only_in_its_role() {
     }
     held.abort("box/mine/b", &upload)
         .fails_as(404, "NoSuchUpload");
-    assert_eq!(names(&store), before);
+    assert_eq!(store.names(), before);
 
     reader.get("other/b").holds(b"other/b");
     held.request(HEAD, "box", "").ask().ok();
@@ -190,7 +190,7 @@ fn a_key_reaches_only_its_prefix_and_only_in_its_role() {
             .element("Error")
             .starts_with("<Key>theirs</Key><Code>AccessDenied")
     );
-    assert_eq!(names(&store), ["box/", "box/theirs", "other/", "other/b"]);
+    assert_eq!(store.names(), ["box/", "box/theirs", "other/", "other/b"]);
 }
 
 #[test]

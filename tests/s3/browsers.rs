@@ -163,7 +163,7 @@ fn a_form_stores_nothing_that_its_policy_or_its_key_does_not_allow() {
         .request(&[b'x'; 99])
         .with_body_changed(|body| body.truncate(body.len() - 20));
     cut.unsigned().ask().fails_as(400, "IncompleteBody");
-    assert_eq!(names(&store), ["box/"]);
+    assert_eq!(store.names(), ["box/"]);
     form().post(&vec![b'x'; 300_000]).has_status(204);
 }
 

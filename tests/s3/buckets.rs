@@ -117,7 +117,7 @@ fn a_host_names_a_bucket_only_under_the_domain() {
         .ask()
         .ok();
     at("My.Box.s3.example.test", PUT, "").ask().ok();
-    assert_eq!(names(&store), ["box/", "box/dir/a", "my.box/"]);
+    assert_eq!(store.names(), ["box/", "box/dir/a", "my.box/"]);
     assert_eq!(
         at("box.s3.example.test", GET, "").ask().elements("Key"),
         ["dir/a"]
@@ -197,7 +197,7 @@ fn what_is_not_implemented_says_so_and_changes_nothing() {
     s3.request(GET, "box/a", "versionId=null&x-id=GetObject")
         .ask()
         .holds(b"kept");
-    assert_eq!(names(&store), ["box/", "box/a"]);
+    assert_eq!(store.names(), ["box/", "box/a"]);
 
     let long = s3
         .request(GET, "box/a", "")

@@ -47,7 +47,7 @@ fn a_read_follows_its_range_its_conditions_and_its_overrides() {
             .begin(),
         "\r\n\r\n",
     );
-    assert!(names(&store).contains(&"box/../up".into()));
+    assert!(store.names().contains(&"box/../up".into()));
 }
 
 #[test]

@@ -45,8 +45,8 @@ fn settings_outlast_every_object_a_rotation_and_a_recovery_and_go_with_their_buc
     store.api().put(&reserved, b"x").has_status(400);
     store.api().delete(&reserved).has_status(400);
     store.api().put(&last_name, b"x").ok();
-    assert_eq!(names(&store), ["box/", &last_name]);
-    for name in names(&store) {
+    assert_eq!(store.names(), ["box/", &last_name]);
+    for name in store.names() {
         store.api().delete(&name).ok();
     }
     assert_eq!(store.api().status().objects, 0);
@@ -56,7 +56,7 @@ fn settings_outlast_every_object_a_rotation_and_a_recovery_and_go_with_their_buc
 
     let s3 = store.s3("--role write");
     assert_eq!(
-        (buckets(&s3), names(&store)),
+        (buckets(&s3), store.names()),
         (vec!["box".to_owned()], Vec::new())
     );
     assert_eq!(

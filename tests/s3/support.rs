@@ -49,16 +49,6 @@ pub fn crc32(bytes: &[u8]) -> String {
     base64(&(!crc).to_be_bytes())
 }
 
-/// The names that the native API lists.
-pub fn names(store: &Store) -> Vec<String> {
-    store
-        .api()
-        .list()
-        .into_iter()
-        .map(|object| object.name)
-        .collect()
-}
-
 /// Reads a connection until it has sent `end`, or has closed.
 pub fn read_through(stream: &mut impl Read, end: &str) -> String {
     let (mut text, mut byte) = (Vec::new(), [0]);

@@ -30,7 +30,7 @@ fn the_kit_opens_an_old_backup_at_its_epoch(scheme: Scheme) {
     let mut store = Store::running(scheme);
     store.put_samples();
     store.api().rotate();
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     store
         .run("host backup --dir host backup")
         .fails_with("not empty");
@@ -85,11 +85,9 @@ fn a_backup_of_a_busy_host_is_consistent(scheme: Scheme) {
 fn a_backup_from_the_middle_of_a_rotation_can_be_served(scheme: Scheme) {
     let mut store = Store::proxied(scheme);
     store.put_samples();
-    let gate = store.proxy().hold(Method::POST, host_api::SWEEP);
-    store.api().start_rotation().ok();
-    gate.wait_for_a_call();
+    let gate = store.rotate_until(Method::POST, host_api::SWEEP);
     store.put("under the new key", BLOCK + 100);
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
 
     restore_in_place(&mut store);
     gate.open();
@@ -108,9 +106,7 @@ fn the_owner_follows_a_host_that_has_moved_and_enrolled() {
     store.host.dir = "moved".into();
     let _old_port = std::mem::replace(&mut store.host.port, Port::reserve());
     store
-        .try_start(Side::Host, &[])
-        .err()
-        .unwrap()
+        .start_refused(Side::Host)
         .fails_with("keyroll host enroll");
 
     let other = Store::unique(Scheme::OneWay);
@@ -136,10 +132,8 @@ fn the_owner_follows_a_host_that_has_moved_and_enrolled() {
 fn a_backup_from_just_before_a_rotations_end_serves_the_same_owner(scheme: Scheme) {
     let mut store = Store::proxied(scheme);
     store.put_samples();
-    let gate = store.proxy().hold(Method::POST, host_api::FINISH);
-    store.api().start_rotation().ok();
-    gate.wait_for_a_call();
-    store.run("host backup --dir host backup").ok();
+    let gate = store.rotate_until(Method::POST, host_api::FINISH);
+    store.back_up();
     gate.open();
     store.wait_until_no_rotation();
 
@@ -153,7 +147,7 @@ fn a_backup_from_just_before_a_rotations_end_serves_the_same_owner(scheme: Schem
 fn verify_tells_of_a_host_that_went_back_within_an_epoch() {
     let mut store = Store::running(Scheme::Compact);
     store.put_samples();
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     store.put("small", 100);
     restore_in_place(&mut store);
     store.api().get("small").refused(Code::Damaged, "small");

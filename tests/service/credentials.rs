@@ -94,9 +94,7 @@ fn a_revocation_reaches_the_bundle_in_mid_rotation_or_says_that_it_has_not() {
         !store.api().status().credentials_pending
     });
 
-    let gate = store.proxy().hold(Method::POST, host_api::DIGESTS);
-    store.api().start_rotation().ok();
-    gate.wait_for_a_call();
+    let gate = store.rotate_until(Method::POST, host_api::DIGESTS);
     assert_eq!(
         revoke(&store, &tokens[1]).json::<Value>()["in_bundle"],
         true
@@ -127,9 +125,7 @@ fn nothing_from_before_a_compromise_comes_back() {
 
 #[test]
 fn the_end_of_a_retained_key_is_in_the_history_and_the_audit_log() {
-    let mut store = Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started();
+    let mut store = Store::running_on_files(Scheme::Compact);
     fs::remove_file(&store.put_in_files("name", 2 * BLOCK)[1]).unwrap();
     store.run("rotate").exits(3);
     assert!(!store.run("history").ok().text().contains("destroyed"));

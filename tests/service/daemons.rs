@@ -44,8 +44,7 @@ fn a_refused_start_says_why_and_changes_nothing() {
             .fails_with("in use by another keyroll process");
     }
     store.assert_intact();
-    store.stop(Side::Owner);
-    store.stop(Side::Host);
+    store.stop_both();
     let before = files::fingerprint(&store.path(""));
 
     let taken = TcpListener::bind(spare.address()).unwrap();
@@ -57,16 +56,10 @@ fn a_refused_start_says_why_and_changes_nothing() {
     drop(taken);
     store.passphrase = "other-passphrase";
     store
-        .try_start(Side::Owner, &[])
-        .err()
-        .unwrap()
+        .start_refused(Side::Owner)
         .fails_with("wrong passphrase");
     store.passphrase = "absent";
-    store
-        .try_start(Side::Owner, &[])
-        .err()
-        .unwrap()
-        .fails_with("absent");
+    store.start_refused(Side::Owner).fails_with("absent");
     store.run("status").fails_with("owner serve");
     assert_eq!(files::fingerprint(&store.path("")), before);
 
@@ -84,9 +77,7 @@ fn a_newer_format_is_refused_by_name_and_left_alone() {
         fs::write(store.path(file), bytes).unwrap();
         let before = files::fingerprint(&store.path(""));
         store
-            .try_start(side, &[])
-            .err()
-            .unwrap()
+            .start_refused(side)
             .fails_with("format version 9")
             .says("upgrade");
         assert_eq!(files::fingerprint(&store.path("")), before);
@@ -97,8 +88,7 @@ fn a_newer_format_is_refused_by_name_and_left_alone() {
 fn the_owner_runs_without_its_host_and_uses_it_as_soon_as_it_is_back() {
     let mut store = Store::running(Scheme::OneWay);
     store.put_samples();
-    store.stop(Side::Owner);
-    store.stop(Side::Host);
+    store.stop_both();
     store.start(Side::Owner);
 
     let (api, url) = (store.api(), store.host_url());
@@ -132,9 +122,7 @@ fn a_signal_stops_a_daemon_cleanly_whatever_it_is_doing(scheme: Scheme) {
     let mut store = store.started();
     store.put_samples();
     let token = store.token("write");
-    let gate = store.proxy().hold(Method::POST, host_api::SWEEP);
-    store.api().start_rotation().ok();
-    gate.wait_for_a_call();
+    let gate = store.rotate_until(Method::POST, host_api::SWEEP);
     gate.open();
     let sweeping = |info: host_api::RotationInfo| info.phase == host_api::SweepPhase::Sweeping;
     wait_until("the sweep to start", || {
@@ -169,7 +157,7 @@ fn secrets_are_private_and_never_dumped_or_logged() {
     let mut store = store.started();
     store.put_samples();
     store.run("kit replace new-kit").ok();
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
 
     let private = |path: &Path| files::mode(path) & 0o077 == 0;
     for file in [

@@ -1,6 +1,6 @@
 //! Blocks that are spoiled on the host's disk: reads, `verify`, quarantine and the failure budget.
 
-use std::{fs, path::Path};
+use std::fs;
 
 use keyroll_proto::{limits::FAILURE_BUDGET, owner_api::DamagedObject};
 use serde_json::Value;
@@ -18,10 +18,6 @@ crate::harness::for_both_schemes!(
     a_recovery_passes_the_budget_only_when_told_to,
 );
 
-fn store_with_files(scheme: Scheme) -> Store {
-    Store::init(scheme).with_blocks_in_files().started()
-}
-
 /// The names in a report's list of damaged objects.
 fn damaged(output: &Output) -> Vec<String> {
     let report: Value = output.json();
@@ -31,14 +27,8 @@ fn damaged(output: &Output) -> Vec<String> {
     names
 }
 
-fn forge_file(file: &Path) {
-    let mut bytes = fs::read(file).unwrap();
-    forge(&mut bytes);
-    fs::write(file, bytes).unwrap();
-}
-
 fn damage_is_an_error_that_names_the_object(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     // The short block is the last, so a download is well under way when it meets the damage.
     let len = 20 * BLOCK + 100;
     let last_block = |store: &mut Store, name| store.put_in_files(name, len).swap_remove(1);
@@ -86,7 +76,7 @@ fn damage_is_an_error_that_names_the_object(scheme: Scheme) {
 }
 
 fn a_block_from_before_a_rotation_is_refused(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     let old = fs::read(&store.put_in_files("name", 100)[0]).unwrap();
     store.api().rotate();
     fs::write(store.block_file(1, store.at_host().list()[0].name), old).unwrap();
@@ -95,7 +85,7 @@ fn a_block_from_before_a_rotation_is_refused(scheme: Scheme) {
 }
 
 fn damage_goes_to_quarantine_and_keeps_its_key(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     store.put_samples();
     let names = ["discarded", "removed", "rewritten"];
     for name in names {
@@ -130,7 +120,7 @@ fn damage_goes_to_quarantine_and_keeps_its_key(scheme: Scheme) {
 }
 
 fn a_block_mended_from_a_backup_is_read_again(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     store.put_samples();
     let file = store.put_in_files("mended", BLOCK + 100).swap_remove(1);
     let sound = fs::read(&file).unwrap();
@@ -138,8 +128,7 @@ fn a_block_mended_from_a_backup_is_read_again(scheme: Scheme) {
     store.run("rotate").exits(3);
     // The bundle retains the key too, so it outlives the owner.
     store.lose_owner();
-    store.recover_command().run().exits(3).says("mended");
-    store.start(Side::Owner);
+    store.recover_partly("mended");
 
     let quarantine = store.path("host/quarantine/blocks");
     fs::write(quarantine.join(file.file_name().unwrap()), sound).unwrap();
@@ -151,7 +140,7 @@ fn a_block_mended_from_a_backup_is_read_again(scheme: Scheme) {
 }
 
 fn ordinary_damage_spends_no_budget(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     store.put("sound", 100);
     for name in (0..2 * FAILURE_BUDGET).map(|n| format!("flipped {n}")) {
         flip_bit(&store.put_in_files(&name, 100)[0]);
@@ -163,7 +152,7 @@ fn ordinary_damage_spends_no_budget(scheme: Scheme) {
 }
 
 fn tampering_spends_the_budget_across_restarts(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     store.put("sound", 100);
     let names: Vec<_> = (0..FAILURE_BUDGET).map(|n| format!("forged {n}")).collect();
     for name in &names {
@@ -193,14 +182,13 @@ fn tampering_spends_the_budget_across_restarts(scheme: Scheme) {
 }
 
 fn a_recovery_keeps_the_key_of_a_forged_block(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     let file = store.put_in_files("mended", BLOCK + 100).swap_remove(1);
     let sound = fs::read(&file).unwrap();
     forge_file(&file);
     store.run("rotate").exits(3);
     store.lose_owner();
-    store.recover_command().run().exits(3).says("mended");
-    store.start(Side::Owner);
+    store.recover_partly("mended");
 
     let swept = store
         .path("host/epochs/2/blocks")
@@ -211,7 +199,7 @@ fn a_recovery_keeps_the_key_of_a_forged_block(scheme: Scheme) {
 }
 
 fn a_recovery_passes_the_budget_only_when_told_to(scheme: Scheme) {
-    let mut store = store_with_files(scheme);
+    let mut store = Store::running_on_files(scheme);
     store.put("sound", BLOCK + 100);
     for n in 0..=FAILURE_BUDGET {
         forge_file(&store.put_in_files(&format!("forged {n}"), 100)[0]);

@@ -14,12 +14,6 @@ use crate::harness::*;
 
 crate::harness::for_both_schemes!(a_backup_from_the_middle_of_a_sweep_extracts_whole);
 
-fn store_with_files() -> Store {
-    Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started()
-}
-
 /// Runs with no owner and no passphrase to be found.
 fn extract(store: &Store, words: &str) -> Output {
     let command = store.command(&format!("extract --recovery-kit kit --from {words}"));
@@ -33,12 +27,6 @@ pub fn extracted(store: &Store, dir: &str) -> BTreeMap<String, Vec<u8>> {
     let name = |path: &Path| path.strip_prefix(&dir).unwrap().display().to_string();
     let files = files::restored(&dir).into_iter();
     files.map(|(path, bytes)| (name(&path), bytes)).collect()
-}
-
-pub fn forge_file(file: &Path) {
-    let mut bytes = fs::read(file).unwrap();
-    forge(&mut bytes);
-    fs::write(file, bytes).unwrap();
 }
 
 #[test]
@@ -55,7 +43,7 @@ fn a_tree_comes_back_with_no_daemon_and_the_backup_is_untouched() {
     store.run("put tree").ok();
     let dump = store.put("dumps/a//b", 3 * BLOCK);
     store.api().rotate();
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     extract(&store, "host out").fails_with("host backup");
     store.lose_owner();
     store.kill(Side::Host);
@@ -90,7 +78,7 @@ fn a_tree_comes_back_with_no_daemon_and_the_backup_is_untouched() {
 fn what_is_no_backup_of_the_kit_is_refused_before_anything_is_written() {
     let mut store = Store::running(Scheme::Compact);
     store.put("backup/state", 10);
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     let other = Store::unique(Scheme::Compact);
     fs::copy(other.path("kit"), store.path("other-kit")).unwrap();
     store.run("kit replace new-kit").ok();
@@ -132,7 +120,7 @@ fn a_backup_from_the_middle_of_a_sweep_extracts_whole(scheme: Scheme) {
     let epochs = |host: &HostClient| BTreeSet::from_iter(host.list().iter().map(|it| it.epoch));
     wait_until("the sweep", || epochs(&store.at_host()).len() == 2);
     store.put("meanwhile", 2 * BLOCK);
-    store.run("host backup --dir host backup").ok();
+    store.back_up();
     assert!(["0", "1"].iter().all(|epoch| {
         !files::read_all(&store.path(&format!("backup/epochs/{epoch}/blocks"))).is_empty()
     }));
@@ -143,7 +131,7 @@ fn a_backup_from_the_middle_of_a_sweep_extracts_whole(scheme: Scheme) {
 
 #[test]
 fn damage_and_leftovers_are_named_and_the_rest_is_extracted() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     let older = store.put("twice", 100);
     let flipped = store.put_in_files("flipped", 2 * BLOCK).swap_remove(1);
     let missing = store.put_in_files("missing", 2 * BLOCK).swap_remove(2);
@@ -181,7 +169,7 @@ fn damage_and_leftovers_are_named_and_the_rest_is_extracted() {
 
 #[test]
 fn no_count_of_failures_keeps_sound_objects_in_a_backup() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     for n in 0..=LIFETIME_FAILURE_CEILING {
         store.api().put(&format!("forged/{n}"), b"x").ok();
     }

@@ -1,7 +1,6 @@
 //! What the owner does with the faults that it finds: it records them, counts each once, and goes on.
 
 use std::{
-    fs,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::SeqCst},
@@ -13,22 +12,14 @@ use keyroll_proto::{limits::LIFETIME_FAILURE_CEILING, owner_api::VerifySummary};
 
 use crate::harness::*;
 
-fn store_with_files() -> Store {
-    Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started()
-}
-
 fn put_forged(store: &mut Store, name: &str) {
     let file = store.put_in_files(name, 100).swap_remove(0);
-    let mut bytes = fs::read(&file).unwrap();
-    forge(&mut bytes);
-    fs::write(file, bytes).unwrap();
+    forge_file(&file);
 }
 
 #[test]
 fn damage_that_a_read_finds_is_on_record() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     store.put("sound", 200 * BLOCK);
     flip_bit(&store.put_in_files("flipped", BLOCK + 100)[1]);
     store.run("get flipped out").fails_with("keyroll repair");
@@ -39,7 +30,7 @@ fn damage_that_a_read_finds_is_on_record() {
 
 #[test]
 fn a_fault_in_the_sample_widens_the_check() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     for n in 0..80 {
         store.put(&n.to_string(), 10);
     }
@@ -52,14 +43,12 @@ fn a_fault_in_the_sample_widens_the_check() {
 
 #[test]
 fn many_readers_of_one_spoiled_block_cost_one_failure() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     store.put("sound", 100);
     let file = store.put_in_files("spoiled", BLOCK).swap_remove(0);
     let data = store.put_in_files("large", BLOCK + 100).swap_remove(2);
     for file in [file, data] {
-        let mut bytes = fs::read(&file).unwrap();
-        forge(&mut bytes);
-        fs::write(file, bytes).unwrap();
+        forge_file(&file);
     }
     let api = store.api();
     thread::scope(|scope| {
@@ -74,7 +63,7 @@ fn many_readers_of_one_spoiled_block_cost_one_failure() {
 
 #[test]
 fn failures_add_up_over_keys_and_recoveries_until_an_admin_allows_more() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     store.put("sound", 100);
     let mut lifetime = 0;
     while lifetime < LIFETIME_FAILURE_CEILING {

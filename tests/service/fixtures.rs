@@ -1,6 +1,6 @@
 //! Stores that format version 1 wrote, which every later release must open, rotate and recover.
 
-use std::{fs, path::Path, process::Command};
+use std::fs;
 
 use crate::harness::*;
 
@@ -14,12 +14,8 @@ crate::harness::for_both_schemes!(
 /// A fixture in place of a new store, with its host running, and an untouched copy in `backup`.
 fn unpacked(scheme: Scheme, state: &str) -> Store {
     let mut store = Store::empty(scheme);
-    let archive =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v1-{scheme}.tar.gz"));
-    let mut tar = Command::new("tar");
-    tar.arg("-xzf").arg(archive).current_dir(store.path(""));
-    tar.args(["--no-same-owner", "--strip-components=1", state]);
-    assert!(tar.status().unwrap().success());
+    let words = format!("--strip-components=1 {state}");
+    files::unpack_fixture(&format!("v1-{scheme}.tar.gz"), &store.path(""), &words);
 
     for (path, bytes) in files::read_all(&store.path("content")) {
         let name = format!("data/{}", path.file_name().unwrap().display());

@@ -11,17 +11,6 @@ crate::harness::for_both_schemes!(
     a_sweep_of_large_objects_needs_little_room,
 );
 
-/// Moves one daemon's directory to a disk of its own.
-fn on_small_disk(store: &mut Store, side: Side, len: usize) -> SmallDisk {
-    let disk = SmallDisk::new(len);
-    let dir = store.daemon(side).dir.clone();
-    let (old, new) = (store.path(&dir), disk.path().join(&dir));
-    files::copy_dir(&old, &new);
-    std::fs::remove_dir_all(&old).unwrap();
-    std::os::unix::fs::symlink(new, old).unwrap();
-    disk
-}
-
 fn a_host_within_its_reserve_refuses_puts_and_rotations(scheme: Scheme) {
     let mut store = Store::running(scheme);
     store.put_samples();
@@ -45,7 +34,7 @@ fn a_host_within_its_reserve_refuses_puts_and_rotations(scheme: Scheme) {
 fn a_disk_that_fills_during_a_put_loses_nothing(scheme: Scheme) {
     let mut store = Store::init(scheme);
     store.owner.flags.clear();
-    let disk = on_small_disk(&mut store, Side::Host, 128 * MIB);
+    let disk = SmallDisk::under(&store.path("host"), 128 * MIB);
     let mut store = store.started();
     store.put_samples();
     store.put("doomed", MIB);
@@ -75,8 +64,8 @@ fn a_disk_that_fills_during_a_put_loses_nothing(scheme: Scheme) {
 }
 
 fn a_disk_that_fills_during_a_sweep_loses_nothing(scheme: Scheme) {
-    let mut store = Store::init_proxied(scheme);
-    let disk = on_small_disk(&mut store, Side::Host, 128 * MIB);
+    let store = Store::init_proxied(scheme);
+    let disk = SmallDisk::under(&store.path("host"), 128 * MIB);
     let mut store = store.started();
     store.put_samples();
     store.put("doomed", 2 * BLOCK);
@@ -109,7 +98,7 @@ fn a_sweep_of_large_objects_needs_little_room(scheme: Scheme) {
     let mut store = Store::init(scheme);
     store.owner.flags.clear();
     store.host.flags = "--reserve 8MiB --threads 1".into();
-    let disk = on_small_disk(&mut store, Side::Host, 192 * MIB);
+    let disk = SmallDisk::under(&store.path("host"), 192 * MIB);
     let mut store = store.started();
     store.put("large", 48 * MIB);
 
@@ -124,8 +113,8 @@ fn a_sweep_of_large_objects_needs_little_room(scheme: Scheme) {
 
 #[test]
 fn an_owner_with_a_full_disk_says_so_and_goes_on_when_there_is_room() {
-    let mut store = Store::init(Scheme::Compact);
-    let disk = on_small_disk(&mut store, Side::Owner, 32 * MIB);
+    let store = Store::init(Scheme::Compact);
+    let disk = SmallDisk::under(&store.path("owner"), 32 * MIB);
     let mut store = store.started();
     store.put_samples();
     disk.fill(0);

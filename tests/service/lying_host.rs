@@ -83,9 +83,7 @@ fn a_token_spoiled_on_the_host_is_replaced_before_the_sweep(scheme: Scheme) {
     let mut store = Store::proxied(scheme);
     store.put_samples();
     for (epoch, mend_checksum) in [(1, false), (2, true)] {
-        let gate = store.proxy().hold(Method::POST, host_api::TRIAL);
-        store.api().start_rotation().ok();
-        gate.wait_for_a_call();
+        let gate = store.rotate_until(Method::POST, host_api::TRIAL);
         store.kill(Side::Host);
         let mut token = fs::read(store.path("host/token")).unwrap();
         token[1000] ^= 1;

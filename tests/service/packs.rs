@@ -86,7 +86,7 @@ fn lone_writes_are_packed_and_the_host_holds_little_more_than_their_bytes(scheme
 
 #[test]
 fn a_damaged_pack_names_its_objects_and_harms_no_other() {
-    let mut store = Store::init(Scheme::OneWay).with_blocks_in_files().started();
+    let mut store = Store::running_on_files(Scheme::OneWay);
     put_tree(&mut store, "spoiled", 30, 100);
     let packs = store.at_host().list();
     assert!(packs.len() <= 2, "{packs:?}");

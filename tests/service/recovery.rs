@@ -79,9 +79,7 @@ fn a_recovery_finishes_a_rotation_from_any_step(scheme: Scheme) {
         host_api::FINISH,
     ] {
         let epoch = store.api().status().epoch;
-        let gate = store.proxy().hold(Method::POST, step);
-        store.api().start_rotation().ok();
-        gate.wait_for_a_call();
+        let gate = store.rotate_until(Method::POST, step);
         store.put(step, BLOCK + 100);
         store.lose_owner();
         drop(gate);
@@ -145,12 +143,7 @@ fn each_name_gets_its_newest_version_and_the_rest_is_kept(scheme: Scheme) {
     store.lose_owner();
     drop(gate);
 
-    store
-        .recover_command()
-        .run()
-        .exits(3)
-        .says("damaged: incomplete");
-    store.start(Side::Owner);
+    store.recover_partly("damaged: incomplete");
     let (api, mut kept) = (store.api(), Vec::new());
     assert!(!api.get("incomplete").is_ok());
     store.delete("incomplete");

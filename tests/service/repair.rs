@@ -9,21 +9,11 @@ use keyroll_proto::{
 };
 use serde_json::{Value, json};
 
-use crate::{extract::forge_file, harness::*};
+use crate::harness::*;
 
 crate::harness::for_both_schemes!(a_tree_is_backed_up_rotated_damaged_repaired_and_restored);
 
 const REPAIR: &str = "repair --from backup --recovery-kit kit --json";
-
-fn store_with_files() -> Store {
-    Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started()
-}
-
-fn back_up(store: &Store) {
-    store.run("host backup --dir host backup").ok();
-}
 
 fn block_files(store: &Store, kind: BlockKind) -> Vec<PathBuf> {
     let blocks = store.at_host().list().into_iter();
@@ -64,7 +54,7 @@ fn a_tree_is_backed_up_rotated_damaged_repaired_and_restored(scheme: Scheme) {
     );
     files::write(&tree.join("large"), &content("large", 600 * KIB));
     store.run("put tree").ok();
-    back_up(&store);
+    store.back_up();
     let listed = store.api().list();
     for _ in 0..3 {
         store.api().rotate();
@@ -105,14 +95,14 @@ fn a_tree_is_backed_up_rotated_damaged_repaired_and_restored(scheme: Scheme) {
 
 #[test]
 fn a_damaged_pack_names_its_objects_harms_no_other_and_is_repaired() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     for n in 0..1500 {
         let (name, bytes) = (format!("tree/{n:04}"), content(&n.to_string(), 400));
         files::write(&store.path(&name), &bytes);
         store.expected.insert(name, bytes);
     }
     store.run("put tree").ok();
-    back_up(&store);
+    store.back_up();
     let mut packs = block_files(&store, BlockKind::Head);
     assert!((2..10).contains(&packs.len()));
     let pack = packs.swap_remove(0);
@@ -142,10 +132,10 @@ fn a_damaged_pack_names_its_objects_harms_no_other_and_is_repaired() {
 
 #[test]
 fn what_the_backup_lacks_is_named_and_no_sound_or_newer_object_is_touched() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     let mut put = |name| store.put_in_files(name, 20 * BLOCK + 9);
     let [mended, both, sound, _] = ["mended", "both", "sound", "newer"].map(&mut put);
-    back_up(&store);
+    store.back_up();
     let [newer, later] = ["newer", "later"].map(|name| store.put_in_files(name, 20 * BLOCK + 9));
     forge_file(&mended[1]);
     // The short block is the last, so the upload is under way when the backup fails it.
@@ -171,7 +161,7 @@ fn what_the_backup_lacks_is_named_and_no_sound_or_newer_object_is_touched() {
 
 #[test]
 fn the_owner_takes_only_the_damaged_versions_own_bytes() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     let api = store.api();
     let put = api.object(Method::PUT, "damaged").body("abc");
     put.header("content-md5", "kAFQmDzST7DWlj99KOF/cg==")
@@ -219,14 +209,13 @@ fn the_owner_takes_only_the_damaged_versions_own_bytes() {
 
 #[test]
 fn after_a_recovery_that_lost_a_head_the_backup_tells_what_is_missing() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     store.put_samples();
     let head = store.put_in_files("headless", 2 * BLOCK).swap_remove(0);
-    back_up(&store);
+    store.back_up();
     flip_bit(&head);
     store.lose_owner();
-    store.recover_command().run().exits(3).says("lost+found/");
-    store.start(Side::Owner);
+    store.recover_partly("lost+found/");
 
     let report: Value = store.run(REPAIR).exits(3).json();
     assert_eq!(report["only_in_backup"], json!(["headless"]));
@@ -243,9 +232,9 @@ fn after_a_recovery_that_lost_a_head_the_backup_tells_what_is_missing() {
 
 #[test]
 fn a_spent_key_does_not_stop_the_repair_of_known_damage() {
-    let mut store = store_with_files();
+    let mut store = Store::running_on_files(Scheme::Compact);
     (0..8).for_each(|n| drop(store.put(&n.to_string(), 10)));
-    back_up(&store);
+    store.back_up();
     block_files(&store, BlockKind::Head)
         .iter()
         .for_each(|file| forge_file(file));
@@ -279,7 +268,7 @@ fn an_object_that_came_in_parts_keeps_them_when_its_head_is_lost() {
         (number, answer.header("etag").to_owned())
     });
     s3.complete(name, &id, &chosen).settled().ok();
-    back_up(&store);
+    store.back_up();
     s3.put_tags(name, &[("set", "after the backup")]).ok();
     let before = s3.get(name);
     for head in block_files(&store, BlockKind::Head) {

@@ -7,24 +7,11 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-fn back_up(store: &Store) {
-    store.run("host backup --dir host backup").ok();
-}
-
 fn serve_the_backup(store: &mut Store) {
     store.kill(Side::Host);
     store.host.dir = "backup".into();
     store.start(Side::Host);
     store.wait_until_ready();
-}
-
-fn names(store: &Store) -> Vec<String> {
-    store
-        .api()
-        .list()
-        .into_iter()
-        .map(|object| object.name)
-        .collect()
 }
 
 /// A store whose tree was removed by mistake, on the backup from before that.
@@ -34,7 +21,7 @@ fn store_that_went_back() -> Store {
         store.put(&format!("tree/{n}"), n * 500);
     }
     store.api().rotate();
-    back_up(&store);
+    store.back_up();
     store.run("rm --yes --recursive tree/").ok();
     store.wait_until_collected();
     serve_the_backup(&mut store);
@@ -97,11 +84,11 @@ fn reconciling_purges_what_the_owner_has_deleted() {
 fn reconciling_keeps_an_older_version_of_what_the_backup_lacks() {
     let mut store = Store::running(Scheme::Compact);
     let old = store.put("name", 2 * BLOCK);
-    back_up(&store);
+    store.back_up();
     store.put("name", 2 * BLOCK);
     serve_the_backup(&mut store);
     store.run("reconcile").exits(3).says("damaged: name");
-    let names = names(&store);
+    let names = store.names();
     assert!(
         names[0].starts_with("lost+found/") && names[0].ends_with("/name"),
         "{names:?}"
@@ -113,7 +100,7 @@ fn reconciling_keeps_an_older_version_of_what_the_backup_lacks() {
 fn a_recovery_keeps_a_stale_version_beside_a_damaged_one() {
     let mut store = Store::running(Scheme::OneWay);
     let old = store.put("name", 2 * BLOCK);
-    back_up(&store);
+    store.back_up();
     store.put("name", 100);
     serve_the_backup(&mut store);
     let files = store.put_in_files("name", 2 * BLOCK + 100);
@@ -152,9 +139,7 @@ fn a_recovery_keeps_a_stale_version_beside_a_damaged_one() {
 
 #[test]
 fn a_recovery_keeps_data_whose_head_is_lost_until_an_admin_gives_it_up() {
-    let mut store = Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started();
+    let mut store = Store::running_on_files(Scheme::Compact);
     store.put_samples();
     let before = store.at_host().list();
     store.put("headless", 3 * BLOCK);
@@ -187,13 +172,12 @@ fn a_recovery_keeps_data_whose_head_is_lost_until_an_admin_gives_it_up() {
 #[test]
 fn a_lost_head_that_is_mended_is_reclaimed_and_not_discarded() {
     for mend in ["verify --all", "rotate --discard-damaged"] {
-        let mut store = Store::init(Scheme::OneWay).with_blocks_in_files().started();
+        let mut store = Store::running_on_files(Scheme::OneWay);
         let head = store.put_in_files("mended", 3 * BLOCK).swap_remove(0);
         let sound = fs::read(&head).unwrap();
         flip_bit(&head);
         store.lose_owner();
-        store.recover_command().run().exits(3).says("lost+found/");
-        store.start(Side::Owner);
+        store.recover_partly("lost+found/");
 
         fs::write(
             store
@@ -213,9 +197,7 @@ fn a_lost_head_that_is_mended_is_reclaimed_and_not_discarded() {
 #[test]
 fn spoiled_blocks_that_are_put_right_are_read_again_and_not_discarded() {
     for mend in ["verify --all", "rotate --discard-damaged"] {
-        let mut store = Store::init(Scheme::Compact)
-            .with_blocks_in_files()
-            .started();
+        let mut store = Store::running_on_files(Scheme::Compact);
         let files: Vec<_> = (0..4)
             .map(|n| {
                 store
@@ -295,19 +277,16 @@ fn a_recovery_keeps_the_keys_of_a_head_that_the_host_no_longer_lists() {
         .ok();
     store.run("rotate").exits(3);
     store.lose_owner();
-    store.recover_command().run().exits(3).says("lost+found/");
-    store.start(Side::Owner);
+    store.recover_partly("lost+found/");
     assert!(store.api().status().retained_keys > 0);
 }
 
 #[test]
 fn reconciling_removes_nothing_while_a_head_that_may_be_needed_is_away() {
-    let mut store = Store::init(Scheme::Compact)
-        .with_blocks_in_files()
-        .started();
+    let mut store = Store::running_on_files(Scheme::Compact);
     let old = store.put("name", 100);
     let head = store.at_host().list()[0].name;
-    back_up(&store);
+    store.back_up();
     store.put("name", 100);
     serve_the_backup(&mut store);
     let (file, away) = (store.block_file(0, head), store.path("away"));
@@ -315,7 +294,7 @@ fn reconciling_removes_nothing_while_a_head_that_may_be_needed_is_away() {
     store.run("reconcile").fails_with("nothing was removed");
     fs::rename(&away, &file).unwrap();
     store.run("reconcile").exits(3);
-    store.api().get(&names(&store)[0]).holds(&old);
+    store.api().get(&store.names()[0]).holds(&old);
 }
 
 #[test]
@@ -327,7 +306,7 @@ fn a_call_that_is_under_way_while_the_host_goes_back_is_refused() {
     for (method, path, command) in calls {
         let mut store = Store::proxied(Scheme::Compact);
         store.put("deleted", 2 * BLOCK);
-        back_up(&store);
+        store.back_up();
         let (backed_up, before) = (store.expected.clone(), store.at_host().info());
         store.put("later", 100);
         store.delete("deleted");

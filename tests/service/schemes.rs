@@ -24,7 +24,7 @@ fn a_store_refuses_the_other_schemes_blocks_and_tokens(scheme: Scheme) {
         .find(|exchange| exchange.call.is(Method::PUT, host_api::ROTATION));
     let begin: Begin = begin.unwrap().call.message();
 
-    let mut store = Store::init(scheme).with_blocks_in_files().started();
+    let mut store = Store::running_on_files(scheme);
     let file = store.put_in_files("name", 100).remove(0);
     let (host, words) = (
         store.at_host(),

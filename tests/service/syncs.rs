@@ -51,8 +51,7 @@ fn read_trace(store: &mut Store, scheme: Scheme, dir: &str) -> Trace {
     let at_start: Vec<_> = files::fingerprint(&Store::init(scheme).path(dir))
         .into_keys()
         .collect();
-    store.stop(Side::Owner);
-    store.stop(Side::Host);
+    store.stop_both();
     let trace = Trace::read(
         &store.path("trace"),
         &store.path(""),

@@ -24,9 +24,7 @@ const COMPROMISED: &str = "rotate --compromised --new-passphrase-file other-pass
 fn assert_only_the_other_passphrase_opens(store: &mut Store) {
     store.kill(Side::Owner);
     store
-        .try_start(Side::Owner, &[])
-        .err()
-        .unwrap()
+        .start_refused(Side::Owner)
         .fails_with("wrong passphrase");
     store.passphrase = "other-passphrase";
     store.start(Side::Owner);
@@ -70,9 +68,7 @@ fn a_compromised_rotation_replaces_every_secret(scheme: Scheme) {
 fn a_theft_in_mid_rotation_takes_a_fresh_one(scheme: Scheme) {
     let mut store = Store::proxied(scheme);
     store.put_samples();
-    let gate = store.proxy().hold(Method::POST, host_api::SWEEP);
-    store.api().start_rotation().ok();
-    gate.wait_for_a_call();
+    let gate = store.rotate_until(Method::POST, host_api::SWEEP);
 
     // The thief has the key of epoch 1 already. The request outlives the owner's crash.
     let rotate = store.command(COMPROMISED).spawn();

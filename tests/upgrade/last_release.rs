@@ -51,6 +51,13 @@ fn recover_words(site: &Site) -> String {
     format!("recover --dir recovered --host-url {url} --recovery-kit kit")
 }
 
+fn upgrade_host(site: &mut Site) {
+    site.stop(Side::Host);
+    site.set_releases(This, This);
+    site.start(Side::Host);
+    site.wait_until_ready();
+}
+
 fn what_it_writes_opens_whole(sample: Sample) {
     let (mut site, record) = sample.write(Last, |_| {});
     open_whole(&mut site, &record);
@@ -79,7 +86,7 @@ fn it_refuses_a_newer_format_and_leaves_it_untouched(sample: Sample) {
     let before = fingerprint(&site);
     site.set_releases(Last, Last);
     for side in [Side::Host, Side::Owner] {
-        site.try_start(side, &[]).unwrap_err().fails_with(REFUSAL);
+        site.start_refused(side).fails_with(REFUSAL);
     }
     let offline = match &site.bucket {
         Some(bucket) => format!("inspect --store {}", bucket.url()),
@@ -106,7 +113,7 @@ fn it_refuses_a_migration_that_was_interrupted() {
         assert!(started.unwrap_err().was_killed());
         let before = files::fingerprint(&site.path(dir));
         site.set_releases(Last, Last);
-        site.try_start(side, &[]).unwrap_err().fails_with(REFUSAL);
+        site.start_refused(side).fails_with(REFUSAL);
         assert_eq!(files::fingerprint(&site.path(dir)), before);
     }
 }
@@ -154,10 +161,7 @@ fn a_new_owner_asks_for_its_host_to_be_upgraded(sample: Sample) {
     assert!(!site.path("recovered/keyring").exists());
     site.assert_intact();
 
-    site.stop(Side::Host);
-    site.set_releases(This, This);
-    site.start(Side::Host);
-    site.wait_until_ready();
+    upgrade_host(&mut site);
     assert_eq!(site.api().rotate().epoch, 2);
     site.assert_intact();
 }
@@ -176,10 +180,7 @@ fn a_rotation_under_way_ends_with_a_new_owner_once_its_host_is_upgraded() {
     });
     site.assert_intact();
 
-    site.stop(Side::Host);
-    site.set_releases(This, This);
-    site.start(Side::Host);
-    site.wait_until_ready();
+    upgrade_host(&mut site);
     site.run("rotate").ok();
     site.assert_intact();
     recover_whole(&mut site, &record);

@@ -205,11 +205,7 @@ impl Sample {
     /// The fixture of this sample, with nothing running.
     pub fn unpack(self, format: u16) -> (Site, Record) {
         let mut site = Site::empty(self.0, self.1);
-        let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
-        let mut tar = Command::new("tar");
-        tar.args(["--no-same-owner", "-xzf"]);
-        tar.arg(fixtures.join(self.file(format)));
-        assert!(tar.current_dir(site.path("")).status().unwrap().success());
+        files::unpack_fixture(&self.file(format), &site.path(""), "");
         if let Some(bucket) = &site.bucket {
             for (key, bytes) in site.files_in("bucket") {
                 bucket.put(&key, &bytes);

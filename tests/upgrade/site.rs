@@ -6,7 +6,6 @@ use std::{
     ffi::OsString,
     fs,
     ops::{Deref, DerefMut},
-    path::Path,
 };
 
 use keyroll_proto::ids::BlockKind;
@@ -98,19 +97,6 @@ impl Site {
         self.wrapped(&self.wrapper(release), words)
     }
 
-    #[track_caller]
-    pub fn start_both(&mut self) {
-        self.start(Side::Host);
-        self.start(Side::Owner);
-        self.wait_until_ready();
-    }
-
-    #[track_caller]
-    pub fn stop_both(&mut self) {
-        self.stop(Side::Owner);
-        self.stop(Side::Host);
-    }
-
     /// Reads a file of the host's directory, or an object of its bucket.
     pub fn read_stored(&self, key: &str) -> Vec<u8> {
         match &self.bucket {
@@ -133,14 +119,6 @@ impl Site {
         let objects = self.bucket.iter().flat_map(TestBucket::contents);
         let objects = objects.map(|(key, bytes)| (key, blake3::hash(&bytes).to_string()));
         files.chain(objects).collect()
-    }
-
-    /// The files below a folder of the site, by their paths from there.
-    pub fn files_in(&self, folder: &str) -> BTreeMap<String, Vec<u8>> {
-        let folder = self.path(folder);
-        let relative = |path: &Path| path.strip_prefix(&folder).unwrap().display().to_string();
-        let files = files::read_all(&folder).into_iter();
-        BTreeMap::from_iter(files.map(|(path, bytes)| (relative(&path), bytes)))
     }
 
     pub fn count_heads(&self) -> usize {

@@ -9,7 +9,7 @@ use keyroll_proto::{
     problem::Code,
     token::Token,
 };
-use keyroll_test_bucket::{Act, Method};
+use keyroll_test_bucket::Method;
 
 use super::{
     keys::{SMALL, names},
@@ -27,10 +27,9 @@ const REFUSALS: [(u16, &str); 3] = [
 
 fn refuse_reads(rig: &Rig<S3>, name: BlockName, (status, code): (u16, &'static str)) {
     let key = key_of(name);
-    rig.engine.0.intercept(move |call| match call.reads(&key) {
-        true => Act::Refuse(status, code),
-        false => Act::Pass,
-    });
+    rig.engine
+        .0
+        .refuse(status, code, move |call| call.reads(&key));
 }
 
 #[track_caller]
@@ -201,10 +200,9 @@ fn an_import_replaces_other_bytes_without_a_delete() {
 #[test]
 fn a_state_that_is_listed_and_not_found_is_no_empty_prefix() {
     let rig = Rig::<S3>::new();
-    rig.engine.0.intercept(|call| match call.reads("state") {
-        true => Act::Refuse(404, "NoSuchKey"),
-        false => Act::Pass,
-    });
+    rig.engine
+        .0
+        .refuse(404, "NoSuchKey", |call| call.reads("state"));
     assert_says(
         super::s3::look(&rig.engine.0, &[]),
         "the server lists state",

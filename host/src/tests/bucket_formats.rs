@@ -6,7 +6,7 @@ use keyroll_proto::{
     ids::{BlockName, Suite},
     token::Token,
 };
-use keyroll_test_bucket::{Act, Call, Method};
+use keyroll_test_bucket::{Call, Method};
 
 use super::{
     keys::{Sample, names},
@@ -147,10 +147,7 @@ fn a_migration_that_comes_late_or_fails_loses_no_write() {
     let before = rig.engine.0.contents();
     rig.engine
         .0
-        .intercept(move |call| match is_migration(call) {
-            true => Act::Refuse(403, "AccessDenied"),
-            false => Act::Pass,
-        });
+        .refuse(403, "AccessDenied", move |call| is_migration(call));
     assert_says(refused.open(), "denies");
     assert!(rig.engine.0.contents() == before);
 

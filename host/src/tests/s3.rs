@@ -150,15 +150,9 @@ fn a_server_that_lacks_a_feature_is_refused_by_that_features_name() {
     refused_for("it ignores If-None-Match");
     bucket.intercept(|_| Act::AddVersion);
     refused_for("keeps old versions");
-    bucket.intercept(|call| match call.is_put() {
-        true => Act::Refuse(501, "NotImplemented"),
-        false => Act::Pass,
-    });
+    bucket.refuse(501, "NotImplemented", |call| call.is_put());
     refused_for("lacks conditional writes");
-    bucket.intercept(|call| match call.is_put() {
-        true => Act::Refuse(403, "AccessDenied"),
-        false => Act::Pass,
-    });
+    bucket.refuse(403, "AccessDenied", |call| call.is_put());
     refused_for("denies a request to put");
 }
 
@@ -421,10 +415,7 @@ fn a_block_that_the_bucket_cannot_read_is_named_and_holds_up_the_finish() {
     let archived = key.clone();
     rig.engine
         .0
-        .intercept(move |call| match call.key == archived {
-            true => Act::Refuse(403, "InvalidObjectState"),
-            false => Act::Pass,
-        });
+        .refuse(403, "InvalidObjectState", move |call| call.key == archived);
     let swept = rig.try_sweep(&names(&samples), &token);
     assert_says(swept, &format!("get {key} failed (403 InvalidObjectState)"));
     assert_eq!(code_of(rig.try_finish()), Code::Conflict);

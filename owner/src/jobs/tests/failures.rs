@@ -55,7 +55,7 @@ async fn a_failed_block_that_opens_again_is_written_anew() {
                 discard_damaged: true,
                 ..RotationRequest::default()
             };
-            world.rotate(request).await.unwrap();
+            world.rotate_with(request).await.unwrap();
         } else {
             assert_eq!(verify_all(&world).await, 0);
         }

@@ -1,6 +1,6 @@
 //! Late writes, outdated owners and hosts that have gone back.
 
-use keyroll_proto::{owner_api::RotationRequest, problem::Code};
+use keyroll_proto::problem::Code;
 use tokio::sync::mpsc;
 
 use super::{SEEDS, world::*};
@@ -48,11 +48,7 @@ async fn an_outdated_copy_changes_nothing_on_the_host() {
             outdated.put("other", b"x").await.unwrap_err().code(),
             outdated.delete("name").await.unwrap_err().code(),
             outdated.tidy().await.unwrap_err().code(),
-            outdated
-                .rotate(RotationRequest::default())
-                .await
-                .unwrap_err()
-                .code(),
+            outdated.rotate().await.unwrap_err().code(),
         ];
         assert_eq!(codes, [Code::OutdatedOwner; 4]);
         assert_eq!(world.names_on_host(), before);
@@ -66,7 +62,7 @@ async fn a_host_that_has_gone_back_keeps_its_bundle_until_an_admin_has_chosen() 
         for name in ["kept", "deleted"] {
             world.put(name, name.as_bytes()).await.unwrap();
         }
-        world.rotate(RotationRequest::default()).await.unwrap();
+        world.rotate().await.unwrap();
         let backup = world.host.disk().clone();
         // Packing moves the object that stays to a head which the backup lacks.
         world.jobs.objects.pack().await.unwrap();
@@ -80,14 +76,14 @@ async fn a_host_that_has_gone_back_keeps_its_bundle_until_an_admin_has_chosen() 
             .unwrap();
         let world = world.copy();
         world.tidy().await.unwrap();
-        let refusal = world.rotate(RotationRequest::default()).await.unwrap_err();
+        let refusal = world.rotate().await.unwrap_err();
         assert_eq!(refusal.code(), Code::HostWentBack);
         assert_eq!(world.host.disk().bundle, backup.bundle);
 
         let (events, _received) = mpsc::channel(100);
         let summary = world.jobs.verify(Task::Reconcile, &events).await.unwrap();
         assert_eq!((summary.objects, summary.damaged_objects), (2, 0));
-        world.rotate(RotationRequest::default()).await.unwrap();
+        world.rotate().await.unwrap();
         assert_eq!(world.get("kept").await.unwrap(), b"kept");
         world.assert_level().await;
     }

@@ -1,7 +1,5 @@
 //! A bucket's settings: changes that race, and a head that is lost.
 
-use keyroll_proto::owner_api::RotationRequest;
-
 use super::{SEEDS, world::World};
 use crate::records::BucketSettings;
 
@@ -18,7 +16,7 @@ async fn two_changes_at_once_both_hold_and_a_rotation_replaces_their_lost_head()
     world.assert_level().await;
 
     world.host.disk().blocks.clear();
-    world.rotate(RotationRequest::default()).await.unwrap();
+    world.rotate().await.unwrap();
     assert_eq!(objects.count_damaged().unwrap(), 0);
     assert_eq!(
         objects.settings("box").unwrap(),

@@ -6,7 +6,6 @@ use keyroll_proto::{
     host_api::TermStatus,
     ids::{BlockKind, BlockName},
     limits::MAX_BLOCKS_PER_CALL,
-    owner_api::RotationRequest,
     problem::Code,
 };
 use tokio::{sync::mpsc, time::sleep};
@@ -289,7 +288,7 @@ async fn a_status_request_does_not_let_a_bundle_through_to_a_restored_host() {
     status::probe_host(&world.jobs).await.unwrap();
     let refusal = link.host().set_bundle(host.guard(), bundle).await;
     assert!(refusal.unwrap_err().is_guard_refusal());
-    let refusal = world.rotate(RotationRequest::default()).await.unwrap_err();
+    let refusal = world.rotate().await.unwrap_err();
     assert_eq!(refusal.code(), Code::HostWentBack);
     assert_eq!(world.host.disk().bundle, backup.bundle);
 }

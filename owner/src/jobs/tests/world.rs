@@ -110,8 +110,18 @@ impl World {
             .map(drop)
     }
 
-    pub async fn rotate(&self, request: RotationRequest) -> Result<()> {
+    /// Asks for a rotation, and leaves it to the caller to run it.
+    pub async fn request_rotation(&self, request: RotationRequest) -> Result<()> {
         rotation::request(&self.jobs.rotator, request, "test".into()).await?;
+        Ok(())
+    }
+
+    pub async fn rotate(&self) -> Result<()> {
+        self.rotate_with(RotationRequest::default()).await
+    }
+
+    pub async fn rotate_with(&self, request: RotationRequest) -> Result<()> {
+        self.request_rotation(request).await?;
         rotation::run_due(&self.jobs.rotator).await
     }
 

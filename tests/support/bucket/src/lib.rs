@@ -94,6 +94,19 @@ impl TestBucket {
         *self.front_in_use().rule.lock() = Box::new(rule);
     }
 
+    /// Refuses each request that `matches` with this status and code.
+    pub fn refuse(
+        &self,
+        status: u16,
+        code: &'static str,
+        matches: impl Fn(&Call) -> bool + Send + 'static,
+    ) {
+        self.intercept(move |call| match matches(call) {
+            true => Act::Refuse(status, code),
+            false => Act::Pass,
+        });
+    }
+
     pub fn behave(&self) {
         self.intercept(|_| Act::Pass);
     }

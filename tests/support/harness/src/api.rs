@@ -1,6 +1,11 @@
 //! A blocking client for the owner's API, and the answers of both daemons.
 
-use std::{fmt, io::Read, path::Path};
+use std::{
+    fmt,
+    io::{Read, Write},
+    net::{SocketAddr, TcpStream},
+    path::Path,
+};
 
 use keyroll_proto::{
     owner_api::{self, ObjectInfo, Page, RotationReport, RotationTicket, Status},
@@ -8,6 +13,7 @@ use keyroll_proto::{
     tls::{HandshakeFailure, api_client, handshake_failure},
 };
 use reqwest::{Client, ClientBuilder, Method, RequestBuilder, header::HeaderMap};
+use rustls::{ClientConnection, StreamOwned};
 use serde::de::DeserializeOwned;
 
 use super::{PATIENCE, block_on, wait_for};
@@ -20,6 +26,22 @@ pub(super) fn client(tls: rustls::ClientConfig) -> ClientBuilder {
         .timeout(PATIENCE)
         // Daemons are killed all the time, and a kept connection would fail after the restart.
         .pool_max_idle_per_host(0)
+}
+
+/// Sends the start of a request, and leaves the rest to the caller.
+pub(super) fn begin_request(
+    address: SocketAddr,
+    certificate: &str,
+    start: &str,
+) -> StreamOwned<ClientConnection, TcpStream> {
+    let tls = api_client(Some(certificate)).unwrap();
+    let tls = ClientConnection::new(tls.into(), "localhost".try_into().unwrap()).unwrap();
+    let tcp = TcpStream::connect(address).unwrap();
+    tcp.set_nodelay(true).unwrap();
+    tcp.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut stream = StreamOwned::new(tls, tcp);
+    stream.write_all(start.as_bytes()).unwrap();
+    stream
 }
 
 #[derive(Clone)]

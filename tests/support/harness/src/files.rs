@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     fs::{self, File},
     io::{self, BufRead, BufReader, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
 };
@@ -71,6 +71,17 @@ pub fn write(path: &Path, bytes: &[u8]) {
     fs::write(path, bytes).unwrap();
 }
 
+/// Extracts an archive of `tests/fixtures`. `words` are further arguments for `tar`.
+#[track_caller]
+pub fn unpack_fixture(archive: &str, to: &Path, words: &str) {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fixtures");
+    let mut tar = Command::new("tar");
+    tar.args(["--no-same-owner", "-xzf"])
+        .arg(fixtures.join(archive));
+    tar.args(words.split_whitespace()).current_dir(to);
+    assert!(tar.status().unwrap().success());
+}
+
 /// The files below `dir` that hold `needle`.
 pub fn holding(dir: &Path, needle: &[u8]) -> Vec<PathBuf> {
     // Latin-1 keeps every byte, and lets the library's fast search do the work.
@@ -91,7 +102,7 @@ pub struct SmallDisk {
 }
 
 impl SmallDisk {
-    pub fn new(len: usize) -> Self {
+    fn new(len: usize) -> Self {
         let mount_point = TempDir::new().unwrap();
         let script =
             format!("mount -t tmpfs -o size={len} tmpfs \"$0\" && echo mounted && exec cat");
@@ -111,6 +122,16 @@ impl SmallDisk {
             is_mounted,
             "this test needs user namespaces, to mount a small disk"
         );
+        disk
+    }
+
+    /// Moves `dir` to a new disk, and leaves a link in its place.
+    pub fn under(dir: &Path, len: usize) -> Self {
+        let disk = Self::new(len);
+        let moved = disk.path().join(dir.file_name().unwrap());
+        copy_dir(dir, &moved);
+        fs::remove_dir_all(dir).unwrap();
+        symlink(moved, dir).unwrap();
         disk
     }
 

@@ -84,6 +84,12 @@ pub fn flip_bit(file: &Path) {
     fs::write(file, bytes).unwrap();
 }
 
+pub fn forge_file(file: &Path) {
+    let mut bytes = fs::read(file).unwrap();
+    forge(&mut bytes);
+    fs::write(file, bytes).unwrap();
+}
+
 /// Spoils a block's ciphertext and mends its checksum, so that only a key can tell.
 pub fn forge(block: &mut [u8]) {
     let end = block.len() - codec::CHECKSUM_LEN;

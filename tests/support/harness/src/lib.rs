@@ -30,7 +30,7 @@ use tokio::runtime::{Builder, Runtime};
 pub use self::{
     api::{Answer, Api, Ask, failed_handshake, status_line},
     copies::{OwnerCopy, at_once},
-    host::{HostClient, flip_bit, forge},
+    host::{HostClient, flip_bit, forge, forge_file},
     process::{Keyroll, Output, Port, Process},
     proxy::{Call, Reply},
     store::{BLOCK, Side, Store},

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    io::Write,
+    iter,
     net::{SocketAddr, TcpStream},
     time::SystemTime,
 };
@@ -14,7 +14,10 @@ use reqwest::{Client, Method, RequestBuilder};
 use ring::{digest, hmac};
 use rustls::{ClientConnection, StreamOwned};
 
-use super::{Answer, Ask, PATIENCE, Store, api::client};
+use super::{
+    Answer, Ask, Store,
+    api::{begin_request, client},
+};
 
 /// Each part but the last needs this many bytes.
 pub const MIN_PART: usize = 5 << 20;
@@ -134,11 +137,7 @@ impl S3 {
     #[track_caller]
     pub fn tags(&self, name: &str) -> Vec<(String, String)> {
         let answer = self.request(Method::GET, name, "tagging").ask().ok();
-        answer
-            .elements("Key")
-            .into_iter()
-            .zip(answer.elements("Value"))
-            .collect()
+        iter::zip(answer.elements("Key"), answer.elements("Value")).collect()
     }
 
     /// The upload's id is the answer's `element("UploadId")`.
@@ -187,11 +186,7 @@ impl S3 {
     #[track_caller]
     pub fn uploads(&self, bucket: &str) -> Vec<(String, String)> {
         let answer = self.request(Method::GET, bucket, "uploads").ask().ok();
-        answer
-            .elements("Key")
-            .into_iter()
-            .zip(answer.elements("UploadId"))
-            .collect()
+        iter::zip(answer.elements("Key"), answer.elements("UploadId")).collect()
     }
 }
 
@@ -294,6 +289,10 @@ impl S3Request {
         format!("{}/us-east-1/s3/aws4_request", &self.stamp()[..8])
     }
 
+    fn credential(&self) -> String {
+        format!("{}/{}", self.s3.key_id, self.scope())
+    }
+
     fn sign(&self, kind: &str, subject: &str) -> String {
         let (scope, stamp) = (self.scope(), self.stamp());
         self.sign_text(&format!(
@@ -305,10 +304,7 @@ impl S3Request {
     pub fn signer_fields(&self) -> [(&'static str, String); 3] {
         [
             ("x-amz-algorithm", "AWS4-HMAC-SHA256".into()),
-            (
-                "x-amz-credential",
-                format!("{}/{}", self.s3.key_id, self.scope()),
-            ),
+            ("x-amz-credential", self.credential()),
             ("x-amz-date", self.stamp()),
         ]
     }
@@ -369,10 +365,7 @@ impl S3Request {
             .entry("x-amz-content-sha256".into())
             .or_insert_with(|| sha256(&self.body));
         let dated = self.with_date();
-        let (credential, names) = (
-            format!("{}/{}", self.s3.key_id, self.scope()),
-            dated.signed_headers(),
-        );
+        let (credential, names) = (self.credential(), dated.signed_headers());
         let value = format!(
             "AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders={names}, Signature={}",
             dated.signature()
@@ -407,11 +400,7 @@ impl S3Request {
 
     /// Signs it in its URL. What is added to the result is not signed.
     pub fn presigned(self, seconds: u64) -> Self {
-        let (credential, stamp, names) = (
-            format!("{}/{}", self.s3.key_id, self.scope()),
-            self.stamp(),
-            self.signed_headers(),
-        );
+        let (credential, stamp, names) = (self.credential(), self.stamp(), self.signed_headers());
         let request = self
             .parameter("X-Amz-Algorithm", "AWS4-HMAC-SHA256")
             .parameter("X-Amz-Credential", &credential)
@@ -442,10 +431,6 @@ impl S3Request {
     /// Sends the signed line and headers, as they are, and leaves the body to the caller.
     pub fn begin(self) -> StreamOwned<ClientConnection, TcpStream> {
         let request = self.authorized();
-        let tls = api_client(Some(&request.s3.certificate)).unwrap();
-        let tls = ClientConnection::new(tls.into(), "localhost".try_into().unwrap()).unwrap();
-        let tcp = TcpStream::connect(request.s3.address).unwrap();
-        tcp.set_read_timeout(Some(PATIENCE)).unwrap();
         let headers: String = request
             .headers
             .iter()
@@ -457,9 +442,7 @@ impl S3Request {
             request.path,
             request.query_string()
         );
-        let mut stream = StreamOwned::new(tls, tcp);
-        stream.write_all(start.as_bytes()).unwrap();
-        stream
+        begin_request(request.s3.address, &request.s3.certificate, &start)
     }
 }
 

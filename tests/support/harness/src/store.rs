@@ -4,9 +4,8 @@ use std::{
     collections::BTreeMap,
     ffi::OsString,
     fs,
-    io::Write,
     net::TcpStream,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -16,15 +15,17 @@ use std::{
 use keyroll_proto::{
     ids::{BlockKind, BlockName},
     owner_api::{CERTIFICATE_FILE, VerifySummary},
-    tls::api_client,
 };
 use rustix::process::Signal;
 use rustls::{ClientConnection, StreamOwned};
 use tempfile::TempDir;
 
 use super::{
-    Api, HostClient, KIB, Keyroll, Output, PATIENCE, Port, Process, Scheme, content, files,
-    proxy::Proxy, wait_until,
+    Api, HostClient, KIB, Keyroll, Method, Output, Port, Process, Scheme,
+    api::begin_request,
+    content, files,
+    proxy::{Gate, Proxy},
+    wait_until,
 };
 
 /// The block size of a test's owner, so that little data makes many blocks.
@@ -94,6 +95,11 @@ impl Store {
         Self::init(scheme).started()
     }
 
+    /// See [`Self::with_blocks_in_files`].
+    pub fn running_on_files(scheme: Scheme) -> Self {
+        Self::init(scheme).with_blocks_in_files().started()
+    }
+
     /// Like `init`, with an owner that reaches its host through a proxy.
     pub fn init_proxied(scheme: Scheme) -> Self {
         let mut store = Self::init(scheme);
@@ -146,14 +152,20 @@ impl Store {
     }
 
     pub fn started(mut self) -> Self {
-        self.start(Side::Host);
-        self.start(Side::Owner);
-        self.wait_until_ready();
+        self.start_both();
         self
     }
 
     pub fn path(&self, relative: &str) -> PathBuf {
         self.root.path().join(relative)
+    }
+
+    /// The files below a folder of the store, by their paths from there.
+    pub fn files_in(&self, folder: &str) -> BTreeMap<String, Vec<u8>> {
+        let folder = self.path(folder);
+        let relative = |path: &Path| path.strip_prefix(&folder).unwrap().display().to_string();
+        let files = files::read_all(&folder).into_iter();
+        BTreeMap::from_iter(files.map(|(path, bytes)| (relative(&path), bytes)))
     }
 
     pub fn proxy(&self) -> &Proxy {
@@ -218,6 +230,25 @@ impl Store {
         }
     }
 
+    /// Returns the output of a daemon that must not start.
+    #[track_caller]
+    pub fn start_refused(&mut self, side: Side) -> Output {
+        self.try_start(side, &[]).unwrap_err()
+    }
+
+    #[track_caller]
+    pub fn start_both(&mut self) {
+        self.start(Side::Host);
+        self.start(Side::Owner);
+        self.wait_until_ready();
+    }
+
+    #[track_caller]
+    pub fn stop_both(&mut self) {
+        self.stop(Side::Owner);
+        self.stop(Side::Host);
+    }
+
     #[track_caller]
     pub fn signal(&mut self, side: Side, signal: Signal) -> Output {
         let mut process = self.daemon(side).process.take().unwrap();
@@ -272,6 +303,13 @@ impl Store {
         output
     }
 
+    /// Recovers a store that has lost something, which the command names in `words`.
+    #[track_caller]
+    pub fn recover_partly(&mut self, words: &str) {
+        self.recover_command().run().exits(3).says(words);
+        self.start(Side::Owner);
+    }
+
     /// Recovers from a host that may hold what was never acknowledged, and removes what is set aside.
     #[track_caller]
     pub fn recover_and_tidy(&mut self) {
@@ -307,14 +345,7 @@ impl Store {
 
     /// Sends the start of a request to the owner's port, and leaves the rest to the caller.
     pub fn begin_request(&self, start: &str) -> StreamOwned<ClientConnection, TcpStream> {
-        let tls = api_client(Some(&self.certificate())).unwrap();
-        let tls = ClientConnection::new(tls.into(), "localhost".try_into().unwrap()).unwrap();
-        let tcp = TcpStream::connect(self.owner.port.address()).unwrap();
-        tcp.set_nodelay(true).unwrap();
-        tcp.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut stream = StreamOwned::new(tls, tcp);
-        stream.write_all(start.as_bytes()).unwrap();
-        stream
+        begin_request(self.owner.port.address(), &self.certificate(), start)
     }
 
     #[track_caller]
@@ -374,6 +405,27 @@ impl Store {
     pub fn delete(&mut self, name: &str) {
         self.api().delete(name).ok();
         self.expected.remove(name).unwrap();
+    }
+
+    /// The names that the native API lists.
+    pub fn names(&self) -> Vec<String> {
+        let objects = self.api().list().into_iter();
+        objects.map(|object| object.name).collect()
+    }
+
+    /// Copies the host's store to the folder `backup`.
+    #[track_caller]
+    pub fn back_up(&self) {
+        self.run("host backup --dir host backup").ok();
+    }
+
+    /// Starts a rotation, and holds it at its first call to that route of a proxied host.
+    #[track_caller]
+    pub fn rotate_until(&self, method: Method, path: &'static str) -> Gate {
+        let gate = self.proxy().hold(method, path);
+        self.api().start_rotation().ok();
+        gate.wait_for_a_call();
+        gate
     }
 
     /// Checks that the store lists and returns just what it should.
