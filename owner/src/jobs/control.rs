@@ -28,6 +28,8 @@ const AT_REST: RotationProgress = RotationProgress {
 
 pub struct Control {
     progress: watch::Sender<RotationProgress>,
+    /// The last epoch whose rotation has its line in the audit log.
+    pub(super) audited: watch::Sender<u64>,
     asked: Notify,
     /// Counts the times that an admin has asked more of the rotation under way.
     amendments: AtomicU64,
@@ -49,6 +51,7 @@ impl Default for Control {
     fn default() -> Self {
         Self {
             progress: watch::Sender::new(AT_REST),
+            audited: watch::Sender::default(),
             asked: Notify::new(),
             amendments: 0.into(),
             discarded: Mutex::default(),

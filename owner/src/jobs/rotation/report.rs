@@ -47,6 +47,9 @@ pub async fn report(rotator: &Rotator, epoch: u64, wait: Duration) -> Result<Rot
     // In this order, so that a rotation which ends in between is found in the history.
     let (progress, keyring) = (progress(rotator), rotator.keyring.get());
     if let Some(past) = keyring.history.iter().rfind(|past| past.epoch == epoch) {
+        // Like any other act, a rotation is in the audit log before it is acknowledged.
+        let mut audited = rotator.control.audited.subscribe();
+        audited.wait_for(|last| *last >= epoch).await.ok();
         return Ok(RotationReport::Finished {
             record: past.record(),
             damaged: damaged_objects(&rotator.objects)?,
@@ -113,5 +116,7 @@ pub async fn keep_audit(rotator: &Rotator, audit: &Arc<AuditLog>, mut recorded: 
         for event in events {
             audit.record(Origin::owner(), event).await;
         }
+        let last = recorded.last().map_or(0, |past| past.epoch);
+        rotator.control.audited.send_replace(last);
     }
 }
