@@ -219,7 +219,14 @@ fn its_command_is_a_client_of_the_new_owner() {
         let status: Value = run(Last, "status --json").json();
         assert_eq!(status["epoch"], 3 + 2 * turn);
         for words in ["ls --json", "history --json", "token list --json"] {
-            assert_eq!(run(Last, words).text(), run(This, words).text());
+            let [old, new] = [Last, This].map(|release| run(release, words).json::<Vec<Value>>());
+            assert_eq!(old.len(), new.len());
+            // This release may print further fields.
+            for (old, new) in old.iter().zip(&new) {
+                for (field, value) in old.as_object().unwrap() {
+                    assert_eq!(new.get(field), Some(value), "{words}");
+                }
+            }
         }
         run(Last, "verify --all");
         let issued = run(Last, "token create --role read").text();
