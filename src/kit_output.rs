@@ -1,9 +1,13 @@
 //! Where a new recovery kit goes: a new file, a pipe, or standard output.
 
 use std::{
-    fs::{self, File},
+    env,
+    fs::{self, File, Permissions},
     io::{self, IsTerminal, Write},
-    os::{fd::AsFd, unix::fs::FileTypeExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
 };
 
@@ -14,7 +18,7 @@ use keyroll_runtime::durable::{self, at};
 use crate::{
     files::places::{check_new_kit, resolve},
     outcome::usage,
-    terminal::output::Format,
+    terminal::output::{self, Format},
 };
 
 pub enum KitOutput {
@@ -39,11 +43,20 @@ impl KitOutput {
                 "standard output goes to a device such as /dev/null, where the recovery kit would \
                  be lost: send it to a file or a program"
             );
+            if stdout.metadata()?.is_file() {
+                guard_redirected(&stdout, store_dirs)?;
+            }
             return Ok(Self::Stdout(stdout));
         }
         if fs::metadata(path).is_ok_and(|it| it.file_type().is_fifo()) {
             let pipe = File::options().write(true).open(path);
-            return Ok(Self::Pipe(pipe.map_err(at("open", path))?));
+            let pipe = pipe.map_err(at("open", path))?;
+            ensure!(
+                is_ours(pipe.metadata()?.uid()),
+                "{} is another user's pipe, who would get the recovery kit: name a new file",
+                path.display()
+            );
+            return Ok(Self::Pipe(pipe));
         }
         check_new_kit(path, store_dirs)?;
         Ok(Self::File(resolve(path)?))
@@ -76,5 +89,45 @@ impl KitOutput {
                 write().context("cannot write the recovery kit, so nothing was changed")
             }
         }
+    }
+}
+
+/// Gives a file that the shell has opened the safeguards of one that is named.
+fn guard_redirected(file: &File, store_dirs: &[&Path]) -> Result<()> {
+    if let Ok(path) = fs::canonicalize("/dev/stdout") {
+        for dir in store_dirs {
+            ensure!(
+                !path.starts_with(resolve(dir)?),
+                "standard output goes into {}, where the recovery kit would be lost or stolen with \
+                 the store: send it elsewhere",
+                dir.display()
+            );
+        }
+    }
+    if file.set_permissions(Permissions::from_mode(0o600)).is_err() {
+        output::warn("other users may be able to read the file that the recovery kit goes to");
+    }
+    Ok(())
+}
+
+/// Under `sudo`, a pipe belongs to the user whose shell has made it.
+fn is_ours(user: u32) -> bool {
+    let under_sudo = env::var("SUDO_UID").ok().and_then(|id| id.parse().ok());
+    [
+        Some(0),
+        Some(rustix::process::geteuid().as_raw()),
+        under_sudo,
+    ]
+    .contains(&Some(user))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_own_pipe_or_roots_gets_the_kit() {
+        assert!(is_ours(0) && is_ours(rustix::process::geteuid().as_raw()));
+        assert!(!is_ours(u32::MAX - 7));
     }
 }

@@ -103,9 +103,10 @@ pub async fn run(args: Extract, format: Format) -> Result<Outcome> {
     for name in &set_aside {
         output::warn(format_args!("an older version is extracted as {name}"));
     }
-    let mut tally = restore(&backup, listing, target, &args.restoring).await?;
-    in_the_way.into_iter().for_each(|it| tally.add(Err(it)));
+    let restored = restore(&backup, listing, target, &args.restoring).await;
     backup::warn_of_failures(&backup);
+    let mut tally = restored?;
+    in_the_way.into_iter().for_each(|it| tally.add(Err(it)));
     let report = Report {
         epoch,
         tally,

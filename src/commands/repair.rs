@@ -73,8 +73,9 @@ pub async fn run(args: Repair, format: Format) -> Result<Outcome> {
     let (_, damaged) = client.damaged().await?;
     if !damaged.is_empty() {
         let backup = backup::read(backup, allowed_failures).await?;
-        mend(&client, &backup, &damaged, &mut report).await?;
+        let mended = mend(&client, &backup, &damaged, &mut report).await;
         backup::warn_of_failures(&backup);
+        mended?;
     }
 
     for object in &report.damaged {

@@ -79,7 +79,8 @@ pub async fn run(args: Restore, format: Format) -> Result<Outcome> {
             bar: progress::items("Restoring", wanted.len() as u64),
             report: RefCell::new(report),
         };
-        report = restorer.send(wanted).await?;
+        let sent = restorer.send(wanted).await;
+        report = sent.inspect_err(|_| backup::warn_of_failures(&backup))?;
         report.restored.sort();
     }
     backup::warn_of_failures(&backup);

@@ -40,6 +40,15 @@ fn a_kit_goes_through_pipes_and_existing_directories_become_private() {
         .says("old kit is revoked");
     let piped = File::open(store.path("piped")).unwrap();
     store.command("kit check -").stdin(piped).run().ok();
+
+    let into = |path| shell(&format!(r#"umask 022; exec "$@" >{path}"#));
+    let with_the_store = store.wrapped(&into("owner/kit"), "kit replace -");
+    with_the_store.run().fails_with("send it elsewhere");
+    store
+        .wrapped(&into("redirected"), "kit replace -")
+        .run()
+        .ok();
+    assert_eq!(files::mode(&store.path("redirected")), 0o600);
 }
 
 #[test]
