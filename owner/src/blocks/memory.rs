@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-const BLOCKS: usize = 40;
+const BLOCKS: usize = 48;
 /// Blocks that downloads may lend to their connections, which a stalled client can keep for long.
 const LOANS: usize = 8;
 /// How long a transfer may keep its room for a client while others wait for room.

@@ -45,7 +45,7 @@ impl Buffers {
     /// Large buffers make a transfer fast, and small ones keep a full listener's memory low.
     pub fn beside(other_connections: usize) -> Self {
         match other_connections {
-            ..32 => Self {
+            ..64 => Self {
                 http: 128 << 10,
                 tls_read: 64 << 10,
                 tls_write: 64 << 10,

@@ -255,7 +255,7 @@ fn s3_listings_that_are_not_read() {
     scene.assert_memory_is_bounded();
 }
 
-/// The owner has room for 40 blocks.
+/// The owner has room for 48 blocks.
 #[test]
 fn uploads_that_trickle() {
     let scene = Scene::new(50);
